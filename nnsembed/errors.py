@@ -1,0 +1,17 @@
+"""What nnsembed raises. Every message is one line that names the cause and, if known, the cure."""
+
+
+class NnsembedError(ValueError):
+    """Base of every error that nnsembed raises on purpose."""
+
+
+class UsageError(NnsembedError):
+    """An option is out of range or contradicts another. The command line exits with 2."""
+
+
+class DataError(NnsembedError):
+    """Points, labels or a file cannot be used. The command line exits with 1."""
+
+
+class NnsembedWarning(UserWarning):
+    """Something was skipped, assumed or left unfinished. The command line prints it on stderr."""

@@ -1,0 +1,71 @@
+"""What l_p and Schatten-p share."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnsembed.errors import UsageError
+from nnsembed.spaces.values import as_numbers, storable
+
+
+def check_exponent(p: float | str) -> float:
+    """`p` as a float in [1, inf]."""
+    try:
+        exponent = float(p)
+    except (TypeError, ValueError):
+        raise UsageError(f"p must be a number or 'inf', not {p!r}") from None
+    if not exponent >= 1:
+        raise UsageError(f"p must be at least 1 (or inf) to give a norm, not {exponent:g}")
+    return exponent
+
+
+def spectrum_norms(spectra: np.ndarray, p: float) -> np.ndarray:
+    """The l_p norm along the last axis, scaled by the largest entry so that no power overflows."""
+    sizes = np.abs(spectra)
+    largest = sizes.max(axis=-1)
+    if p == np.inf:
+        return largest
+    unit = np.where(largest > 0, largest, 1)[..., None]
+    return largest * ((sizes / unit) ** p).sum(axis=-1) ** (1 / p)
+
+
+class Space(ABC):
+    """A norm on arrays of one shape."""
+
+    name: str
+    p: float
+    shape: tuple[int, ...]
+
+    @property
+    def spectrum_size(self) -> int:
+        """How many coordinates or singular values the norm sums over."""
+        return min(self.shape)
+
+    def check(self, points: ArrayLike, first_row: int = 0) -> np.ndarray:
+        """One point or many, validated, as a storable (m, *shape) array.
+
+        Errors count rows from `first_row`.
+        """
+        array = as_numbers(points)
+        if array.size == 0 and len(array) == 0:
+            return np.empty((0, *self.shape), np.float32)
+        return storable(self._stack(array), first_row)
+
+    def distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """True distances between matching rows; either side may be a single row. (m,) float64."""
+        wide = np.result_type(left, right, np.float64)
+        return self.reference_norms(left.astype(wide) - right.astype(wide))
+
+    @abstractmethod
+    def reference_norms(self, points: np.ndarray) -> np.ndarray:
+        """The norm of each float64 or complex128 point, in plain NumPy."""
+
+    def to_document(self) -> dict[str, Any]:
+        """The fields that an index or map file stores."""
+        return {"name": self.name, "p": self.p, "shape": list(self.shape)}
+
+    @abstractmethod
+    def _stack(self, array: np.ndarray) -> np.ndarray:
+        """`array` reshaped to (m, *shape), or an error that says what would fit."""

@@ -1,0 +1,57 @@
+"""Users' numbers in, arrays that the native code can read out, with nothing lost."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnsembed.errors import DataError
+from nnsembed.parallel import row_blocks
+
+_STORED_AS = {
+    "b1": "u1", "u1": "u1", "i1": "i1", "u2": "f4", "i2": "f4",
+    "f2": "f2", "f4": "f4", "c8": "c8",
+}  # fmt: skip
+
+
+def as_numbers(data: ArrayLike) -> np.ndarray:
+    """`data` as an array of numbers, of any dtype and layout."""
+    if hasattr(data, "toarray"):
+        data = data.toarray()
+    if np.ma.is_masked(data) if type(data).__name__ == "MaskedArray" else False:
+        raise DataError("some values are masked: fill them or drop their rows")
+    try:
+        array = np.asarray(data)
+        if array.dtype == object:
+            array = np.array(array.tolist())
+    except ValueError:
+        raise DataError("the rows differ in length: every point needs the same shape") from None
+    if array.dtype.kind not in "buifc":
+        raise DataError(f"points must be numbers, but their dtype is {array.dtype}")
+    return array
+
+
+def storable(array: np.ndarray, first_row: int = 0) -> np.ndarray:
+    """The same finite values, C-ordered, in the narrowest native dtype that holds their type."""
+    widest = "c16" if array.dtype.kind == "c" else "f8"
+    dtype = np.dtype(_STORED_AS.get(array.dtype.str[1:], widest))
+    with np.errstate(over="ignore", invalid="ignore"):
+        stored = np.require(array, dtype, ["C", "A"])
+        may_round = array.dtype.itemsize > dtype.itemsize or array.dtype.str[1:] in ("i8", "u8")
+        for block in row_blocks(array.shape):
+            if array.dtype.kind in "fc":
+                finite = np.isfinite(array[block])
+                _refuse_unless(finite, array, block, first_row, "remove or replace it")
+            if may_round:
+                kept = stored[block].astype(array.dtype) == array[block]
+                cure = "float64 cannot hold it exactly, so subtract an offset or round it first"
+                _refuse_unless(kept, array, block, first_row, cure)
+    return stored
+
+
+def _refuse_unless(
+    good: np.ndarray, array: np.ndarray, block: slice, first_row: int, cure: str
+) -> None:
+    if good.all():
+        return
+    row, column = np.argwhere(~good.reshape(len(good), -1))[0]
+    value = str(array[block][row].flat[column]).replace("nan", "NaN")
+    raise DataError(f"row {first_row + block.start + row}, column {column} holds {value}: {cure}")
