@@ -1,0 +1,15 @@
+"""Users' files in, results out. `docs/formats.md` describes the formats."""
+
+from nnsembed.formats.lists import read_lines, read_weights
+from nnsembed.formats.points import read_points, stream_points
+from nnsembed.formats.table import INPUT_FORMATS, ReadOptions, Table
+
+__all__ = [
+    "INPUT_FORMATS",
+    "ReadOptions",
+    "Table",
+    "read_lines",
+    "read_points",
+    "read_weights",
+    "stream_points",
+]

@@ -1,0 +1,58 @@
+"""Where output goes: stdout, or a file that appears whole or not at all."""
+
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from nnsembed.storage.atomic import atomic_write
+
+
+def output_suffix(destination: str) -> str:
+    """The suffix that names the format: `csv` for both `out.CSV` and `out.csv.gz`."""
+    return Path(destination.lower().removesuffix(".gz")).suffix[1:]
+
+
+@contextmanager
+def open_output(destination: str) -> Iterator[IO[bytes]]:
+    """A binary stream to `destination`, gzipped if its name ends in `.gz`."""
+    if destination == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    with atomic_write(destination) as file:
+        if not destination.lower().endswith(".gz"):
+            yield file
+            return
+        import gzip
+
+        with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as zipped:
+            yield zipped  # type: ignore[misc]
+
+
+def scratch_file(destination: str) -> IO[bytes]:
+    """A nameless file, beside the output if that is a file: /tmp is often small, or is memory."""
+    import tempfile
+
+    is_file = destination != "-" and not destination.startswith("/dev/")
+    return tempfile.TemporaryFile(dir=Path(destination).parent if is_file else None)
+
+
+def npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+    """The header of a C-ordered .npy file. NumPy pads it so that the row count can grow."""
+    header = io.BytesIO()
+    fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(header, fields)
+    return header.getvalue()
+
+
+def vecs_rows(rows: np.ndarray, dtype: str) -> np.ndarray:
+    """`rows` as the int32 words of .fvecs or .ivecs: each row led by its length."""
+    words = np.empty((len(rows), 1 + rows.shape[1]), "<i4")
+    words[:, 0] = rows.shape[1]
+    words[:, 1:].view(dtype)[:] = rows
+    return words
