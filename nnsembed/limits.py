@@ -1,0 +1,79 @@
+"""How large an input may be, and whether it fits in memory.
+
+The limits lie well above real use. They turn a wrong header or a wrong file into one clear line.
+"""
+
+import os
+import resource
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from nnsembed.errors import DataError
+
+MAX_DIMENSION = 1 << 24
+MAX_MATRIX_SIDE = 1 << 12
+MAX_POINTS = 2_000_000_000  # ids are 32-bit
+MAX_LINE_BYTES = 1 << 28
+MAX_NESTING = 32
+
+_ALWAYS_FITS = 1 << 24  # not worth reading /proc for
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def require_memory(nbytes: int, what: str) -> None:
+    """Refuse an allocation that RAM, the control group or `ulimit` has no room for."""
+    if nbytes <= _ALWAYS_FITS:
+        return
+    room = max(0, min(_rooms()))
+    if nbytes > room:
+        raise DataError(
+            f"{what} would take {readable_size(nbytes)} of memory, but only "
+            f"{readable_size(room)} is available: use less data at a time, or allow more memory"
+        )
+
+
+def readable_size(nbytes: int) -> str:
+    """Such as "512 bytes" or "1.5 GiB"."""
+    for power, unit in ((50, "PiB"), (40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")):
+        if nbytes >> power:
+            return f"{nbytes / (1 << power):.1f} {unit}"
+    return f"{nbytes} bytes"
+
+
+def _rooms() -> Iterator[int]:
+    """The bytes left under each cap on this process."""
+    used = _memory_in_use()
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for cap in (physical, *_cgroup_caps()):
+        yield cap - used.get("RssAnon", 0)
+    for kind, counter in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        cap, _ = resource.getrlimit(kind)
+        if cap != resource.RLIM_INFINITY:
+            yield cap - used.get(counter, 0)
+
+
+def _memory_in_use() -> dict[str, int]:
+    rows = (line.split() for line in _lines(_PROC / "self/status") if line.endswith(" kB"))
+    return {row[0].rstrip(":"): int(row[-2]) << 10 for row in rows if row[-2].isdigit()}
+
+
+def _cgroup_caps() -> Iterator[int]:
+    """The memory caps of this process's control groups and their ancestors, v2 or v1."""
+    for line in _lines(_PROC / "self/cgroup"):
+        _, controllers, group = line.split(":", 2)
+        if controllers not in ("", "memory"):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        leaf = Path(group.lstrip("/"))
+        for folder in (leaf, *leaf.parents):
+            caps = _lines(_CGROUPS / controllers / folder / name)
+            yield from (int(cap) for cap in caps if cap.isdigit())
+
+
+def _lines(path: Path) -> list[str]:
+    """Nothing where the system has no such file."""
+    with suppress(OSError):
+        return path.read_text(errors="replace").splitlines()
+    return []

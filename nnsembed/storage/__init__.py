@@ -1,0 +1,1 @@
+"""Files that nnsembed writes: replaced atomically, checksummed, and mapped when read."""
