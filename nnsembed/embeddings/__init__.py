@@ -1,0 +1,1 @@
+"""Average-distortion embeddings: Mazur maps, their shifts, the weak reduction, measurement."""
