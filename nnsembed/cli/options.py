@@ -1,0 +1,122 @@
+"""Options and habits that several commands share."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from nnsembed.errors import DataError, UsageError
+from nnsembed.formats import INPUT_FORMATS, ReadOptions
+from nnsembed.spaces.base import check_exponent
+
+Callback = Callable[..., Any]
+
+norm = click.option(
+    "--norm",
+    type=click.Choice(["lp", "schatten"]),
+    default="lp",
+    show_default=True,
+    help="lp compares vectors; schatten compares matrices by their singular values.",
+)
+p = click.option(
+    "--p",
+    metavar="P",
+    default="2",
+    show_default=True,
+    callback=lambda _context, _option, text: check_exponent(text),
+    help="The norm's exponent: any number from 1, or inf.",
+)
+shape = click.option("--shape", metavar="RxC", help="Read flat rows as matrices, such as 28x28.")
+weights = click.option("--weights", metavar="FILE", help="A weight for each column of an l_p norm.")
+labels = click.option("--labels", metavar="FILE", help="A name for each point, one a line.")
+seed = click.option(
+    "--seed",
+    metavar="N",
+    type=click.IntRange(0, 2**63 - 1),
+    default=0,
+    show_default=True,
+    help="Fixes every random choice.",
+)
+threads = click.option(
+    "--threads",
+    metavar="N",
+    type=click.IntRange(min=1),
+    help="How many threads to use.  [default: one for each CPU available]",
+)
+
+_READING: dict[str, dict[str, Any]] = {
+    "columns": {
+        "metavar": "LIST",
+        "help": "The columns that hold coordinates: names, or numbers from 1, as in x,y or 1-128.",
+    },
+    "label_column": {
+        "metavar": "COLUMN",
+        "help": "The column that names the points: a name, a number from 1, or -1 for the last.",
+    },
+    "stack_axis": {
+        "type": click.Choice(["first", "last"]),
+        "help": "The axis of an array that counts the points.",
+    },
+    "first_row": {
+        "type": click.Choice(["header", "data"]),
+        "help": "What the first row of a text table is.",
+    },
+    "decimal": {"type": click.Choice(["point", "comma"]), "help": "A text table's decimal mark."},
+    "encoding": {"metavar": "NAME", "help": "A text file's encoding, such as cp1252."},
+    "input_format": {
+        "type": click.Choice(INPUT_FORMATS),
+        "metavar": "FORMAT",
+        "help": f"For input that its name and content leave open: {', '.join(INPUT_FORMATS)}.",
+    },
+}
+
+
+def reading(callback: Callback) -> Callback:
+    """The flags that say how to read points. They arrive as one argument: `reading`."""
+
+    @functools.wraps(callback)
+    def bundled(**arguments: Any) -> Any:
+        flags = {name: arguments.pop(name) for name in _READING}
+        return callback(reading=ReadOptions(**flags), **arguments)
+
+    for name, settings in reversed(_READING.items()):
+        click.option(f"--{name.replace('_', '-')}", **settings)(bundled)
+    return bundled
+
+
+def check_one_stdin(*sources: str | None) -> None:
+    """Refuse to read standard input twice."""
+    if sources.count("-") > 1:
+        raise UsageError("only one input can be - (standard input): put the others in files")
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Lead a DataError with the name of the file whose contents caused it."""
+    try:
+        yield
+    except DataError as error:
+        name = "standard input" if source == "-" else source
+        if str(error).startswith(name):
+            raise
+        raise DataError(f"{name}: {error}") from error
+
+
+def shows_progress() -> bool:
+    """Progress bars are for terminals, not for logs."""
+    return sys.stderr.isatty()
+
+
+@contextmanager
+def progress(description: str, unit: str, total: int | None = None) -> Iterator[Callback]:
+    """A function to call with each amount of work done. On a terminal, it moves a bar."""
+    if not shows_progress():
+        yield lambda _amount: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=description, unit=f" {unit}", total=total, delay=0.5, leave=False) as bar:
+        yield bar.update
