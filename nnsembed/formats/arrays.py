@@ -8,7 +8,8 @@ from typing import IO
 import numpy as np
 
 from nnsembed.errors import DataError, UsageError
-from nnsembed.formats.output import npy_header, open_output, output_suffix, scratch_file, vecs_rows
+from nnsembed.formats.output import npy_preamble, open_output, scratch_file, vecs_rows
+from nnsembed.formats.source import format_suffix
 
 _SEPARATORS = {"csv": ",", "tsv": "\t", "txt": " "}
 _READ_ONLY_SUFFIXES = (
@@ -45,7 +46,7 @@ class ArrayWriter:
 
     def _write_header(self, rows: int) -> None:
         template = np.empty((0, 0)) if self._template is None else self._template
-        self._stream.write(npy_header((rows, *template.shape[1:]), template.dtype))
+        self._stream.write(npy_preamble((rows, *template.shape[1:]), template.dtype))
 
     def _finish(self) -> None:
         if self._promised_rows not in (None, self._rows):
@@ -66,7 +67,7 @@ def open_array_writer(destination: str, rows: int | None = None) -> Iterator[Arr
     .npy states its row count first. Without `rows`, output to a pipe or through gzip therefore
     waits in a scratch file until the last block.
     """
-    suffix = output_suffix(destination)
+    suffix = format_suffix(destination)
     if suffix in _READ_ONLY_SUFFIXES:
         raise UsageError(
             f"{destination}: points cannot be written as .{suffix}: "

@@ -1,7 +1,6 @@
 """Where output goes: stdout, or a file that appears whole or not at all."""
 
 import io
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,18 +11,9 @@ import numpy as np
 from nnsembed.storage.atomic import atomic_write
 
 
-def output_suffix(destination: str) -> str:
-    """The suffix that names the format: `csv` for both `out.CSV` and `out.csv.gz`."""
-    return Path(destination.lower().removesuffix(".gz")).suffix[1:]
-
-
 @contextmanager
 def open_output(destination: str) -> Iterator[IO[bytes]]:
     """A binary stream to `destination`, gzipped if its name ends in `.gz`."""
-    if destination == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-        return
     with atomic_write(destination) as file:
         if not destination.lower().endswith(".gz"):
             yield file
@@ -42,7 +32,7 @@ def scratch_file(destination: str) -> IO[bytes]:
     return tempfile.TemporaryFile(dir=Path(destination).parent if is_file else None)
 
 
-def npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+def npy_preamble(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
     """The header of a C-ordered .npy file. NumPy pads it so that the row count can grow."""
     header = io.BytesIO()
     fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}

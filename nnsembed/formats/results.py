@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from nnsembed.errors import UsageError
 from nnsembed.formats.escaping import csv_cell, json_cell, tsv_cell
-from nnsembed.formats.output import npy_header, open_output, output_suffix, scratch_file, vecs_rows
+from nnsembed.formats.output import npy_preamble, open_output, scratch_file, vecs_rows
+from nnsembed.formats.source import format_suffix
 from nnsembed.neighbours import Neighbours
 
 FORMATS = ("tsv", "csv", "jsonl", "npz", "ivecs")
@@ -35,7 +36,7 @@ def open_results(
     are written without padding.
     """
     if format is None:
-        suffix = output_suffix(destination).replace("ndjson", "jsonl")
+        suffix = format_suffix(destination).replace("ndjson", "jsonl")
         format = suffix if suffix in FORMATS else "tsv"
     if format not in FORMATS:
         raise UsageError(f"the format must be one of {', '.join(FORMATS)}, not {format!r}")
@@ -153,7 +154,7 @@ class _NpzWriter:
         with zipfile.ZipFile(_Unseekable(stream), "w") as archive:
             for name, dtype in self._dtypes.items():
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                    member.write(npy_header((self._rows, self._width), dtype))
+                    member.write(npy_preamble((self._rows, self._width), dtype))
                     for block in self._padded_blocks(name):
                         member.write(block.tobytes())
 

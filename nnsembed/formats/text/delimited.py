@@ -1,0 +1,117 @@
+"""CSV, TSV and whitespace tables, GloVe and word2vec among them."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+from nnsembed.formats.columns import Columns, Selection
+from nnsembed.formats.source import Source
+from nnsembed.formats.table import ReadOptions, Table
+from nnsembed.formats.text.cells import choose_separator, is_blank, is_comment, join_quoted
+from nnsembed.formats.text.layout import Layout, counts_up, find_layout
+from nnsembed.formats.text.lines import Lines
+from nnsembed.formats.text.rows import RowParser
+
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 1 << 16
+_FEWEST_SAMPLE_LINES = 8
+_MAX_PREAMBLE_LINES = 10_000
+_SHORTEST_ID_RUN = 3
+
+
+def read_delimited(
+    source: Source, blocks: Iterator[Lines], options: ReadOptions
+) -> Iterator[Table]:
+    """Learn the layout from the first lines, then parse every line by it."""
+    found = _survey(source, blocks, options)
+    if found is None:
+        return
+    head, separator, layout = found
+    for note in layout.notes:
+        source.note(note)
+    columns = Columns(source, layout.kinds, layout.names)
+    selection = columns.select(options)
+    if options.columns is None:
+        _doubt_ids(columns, selection, layout)
+    parser = RowParser(source, separator, columns, selection, options.decimal)
+    body = chain([head.part(layout.first_line - head.numbers[0])], blocks)
+    count = 0
+    for block in join_quoted(source, body, separator):
+        if len((table := parser.parse(block)).values):
+            count += len(table.values)
+            yield table
+    if layout.claimed_rows not in (None, count):
+        raise source.error(
+            f"its first line claims {layout.claimed_rows:,} vectors, but {count:,} follow: "
+            "if it was cut on purpose, correct or remove that line"
+        )
+
+
+def _survey(
+    source: Source, blocks: Iterator[Lines], options: ReadOptions
+) -> tuple[Lines, str, Layout] | None:
+    """Read until the layout is clear: a live source may not send more than one point."""
+    head = next(blocks)
+    while True:
+        more = None
+        if (
+            source.live
+            or len(head.lines) > _FEWEST_SAMPLE_LINES
+            or not (more := next(blocks, None))
+        ):
+            found = _try_layout(source, head, options)
+            if found:
+                return head, *found
+            if len(head.lines) > _MAX_PREAMBLE_LINES or not (more := next(blocks, None)):
+                break
+        head = Lines(range(head.numbers[0], more.numbers[-1] + 1), head.lines + more.lines)
+    content = [(number, line) for number, line in head.numbered() if _is_content(line)]
+    if len(content) > 1 or (content and options.expected_names is None):
+        number, line = content[-1 if len(content) < 3 else 1]
+        raise source.error(
+            f"no rows of numbers were found, and line {number} holds {line[:40]!r}: "
+            "separate the numbers with commas, semicolons, tabs or spaces"
+        )
+    return None
+
+
+def _try_layout(source: Source, head: Lines, options: ReadOptions) -> tuple[str, Layout] | None:
+    """Try a short sample, and longer ones while a preamble fills most of it."""
+    size = _sample_size(head.lines)
+    while True:
+        sample = head.part(0, size)
+        lines = list(filter(_is_content, sample.lines))
+        telling = lines[len(lines) // 2 :][-_FEWEST_SAMPLE_LINES:]
+        separator = choose_separator(telling, options.decimal == "comma")
+        layout = None
+        if separator:
+            records = next(join_quoted(source, [sample], separator))
+            layout = find_layout(source, records, separator, options)
+        is_all = size >= min(len(head.lines), _MAX_PREAMBLE_LINES)
+        if separator and layout and (is_all or 2 * len(layout.rows) > len(lines) > size // 4):
+            return separator, layout
+        if is_all:
+            return None
+        size *= 4
+
+
+def _sample_size(lines: list[str]) -> int:
+    characters = 0
+    for count, line in enumerate(lines[:_SAMPLE_LINES]):
+        characters += len(line)
+        if characters > _SAMPLE_CHARACTERS and count >= _FEWEST_SAMPLE_LINES:
+            return count
+    return _SAMPLE_LINES
+
+
+def _is_content(line: str) -> bool:
+    return not (is_blank(line) or is_comment(line))
+
+
+def _doubt_ids(columns: Columns, selection: Selection, layout: Layout) -> None:
+    """Point out a first or last column that counts the rows. Only the user can know."""
+    rows = [row.cells for row in layout.rows if len(row.cells) >= len(layout.kinds)]
+    if len(rows) < _SHORTEST_ID_RUN or len(selection.coordinates) < 2:
+        return
+    for column in (selection.coordinates[0], selection.coordinates[-1]):
+        if counts_up([cells[column] for cells in rows]):
+            columns.doubt(column, "counts up like an id")

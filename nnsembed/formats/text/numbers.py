@@ -1,0 +1,68 @@
+"""Cells to numbers: decimal marks, digit groups and the words for a missing value."""
+
+import math
+import re
+
+EXACT_INTEGERS = 2.0**53
+"""float64 holds every whole number below this."""
+
+_MISSING = frozenset(
+    ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "inf", "infinity")
+)
+_PLAIN = str.maketrans("\u2212dD", "-ee", "'\u2019 \xa0\u2009\u202f\u200b")
+
+
+def _number(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9][0-9]{{0,2}}(?:[{group}'\u2019 \xa0\u2009\u202f][0-9]{{3}})+|[0-9]+)"
+    bare_mark = r"\.?" if decimal == "." else ""
+    digits = rf"(?:{whole}(?:[{decimal}][0-9]+|{bare_mark})|[{decimal}][0-9]+)"
+    exponent = r"(?:[eE][-+\u2212]?[0-9]+|[dD][-+][0-9]+)?"  # Fortran writes 1.5D+00
+    return re.compile(rf"[-+\u2212]?{digits}{exponent}\u200b?")
+
+
+_NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell stands where a number should: empty, NA, NaN, inf and the like."""
+    return cell.lower() in _MISSING or cell.lower().lstrip("+-") in ("nan", "inf", "infinity")
+
+
+def is_text(cell: str) -> bool:
+    """Whether the cell is neither a number nor a missing one."""
+    return not (is_number(cell) or is_missing(cell))
+
+
+def possible_marks(cell: str) -> list[str]:
+    """The decimal marks under which the cell is a number: both for 12 and for 1,234."""
+    return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+
+
+def to_number(cell: str, mark: str) -> float:
+    """The value of a cell, or a ValueError that says what is wrong with it."""
+    shown = repr(cell[:40])
+    if not _NUMBER[mark].fullmatch(cell):
+        if is_number(cell):
+            raise ValueError(f"holds {shown}, but the decimal mark is {mark!r}: use one throughout")
+        if is_missing(cell):
+            problem = f"holds {shown}" if cell else "is empty"
+            raise ValueError(f"{problem}: fill it in, drop the row, or pick other --columns")
+        raise ValueError(
+            f"holds {shown}, which is not a number: correct it, or use --columns or --label-column"
+        )
+    plain = cell.translate(_PLAIN).replace("," if mark == "." else ".", "").replace(",", ".")
+    value = float(plain)
+    if not math.isfinite(value):
+        raise ValueError(f"holds {shown}, which is beyond float64: scale the data down")
+    is_long = abs(value) >= EXACT_INTEGERS and plain.lstrip("+-").isdigit()
+    if is_long and f"{abs(value):.0f}" != plain.lstrip("+-0") and f"{value:.17g}" != plain:
+        raise ValueError(
+            f"holds {shown}, which float64 would round: subtract an offset, or if it is an id, "
+            "pass --label-column"
+        )
+    return value
