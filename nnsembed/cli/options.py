@@ -87,6 +87,12 @@ def reading(callback: Callback) -> Callback:
     return bundled
 
 
+def was_given(name: str) -> bool:
+    """Whether the running command's option comes from the command line, not from its default."""
+    source = click.get_current_context().get_parameter_source(name)
+    return source is click.core.ParameterSource.COMMANDLINE
+
+
 def check_one_stdin(*sources: str | None) -> None:
     """Refuse to read standard input twice."""
     if sources.count("-") > 1:
@@ -108,6 +114,12 @@ def blaming(source: str) -> Iterator[None]:
 def shows_progress() -> bool:
     """Progress bars are for terminals, not for logs."""
     return sys.stderr.isatty()
+
+
+def tell_terminal(message: str) -> None:
+    """Confirm success to a person. Batch jobs have the exit code."""
+    if shows_progress():
+        click.echo(message, err=True)
 
 
 @contextmanager

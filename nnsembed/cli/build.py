@@ -1,0 +1,140 @@
+"""`nnsembed build`."""
+
+import sys
+from typing import Any
+
+import click
+import numpy as np
+
+import nnsembed
+from nnsembed import formats
+from nnsembed.cli import options
+from nnsembed.cli.inputs import read_labelled
+from nnsembed.errors import UsageError
+from nnsembed.spaces import space_for
+from nnsembed.storage.atomic import check_writable
+from nnsembed.storage.lock import write_lock
+
+
+@click.command("build")
+@click.argument("data")
+@click.option(
+    "-o",
+    "--output",
+    metavar="INDEX",
+    default="index.msgpack",
+    show_default=True,
+    help="Where to write the index.",
+)
+@options.norm
+@options.p
+@options.shape
+@options.weights
+@options.labels
+@click.option(
+    "--calibrate",
+    metavar="QUERIES",
+    help="Sample queries to calibrate recall on, if yours will not resemble the data.",
+)
+@click.option(
+    "--radius", metavar="R", type=float, help="Also build the guarantee behind `query --near`."
+)
+@click.option(
+    "--c",
+    metavar="C",
+    default=2.0,
+    show_default=True,
+    help="With --radius: answers lie within C times R.",
+)
+@click.option(
+    "--success",
+    metavar="CHANCE",
+    default=0.95,
+    show_default=True,
+    help="With --radius: how surely a query with a point within R is answered.",
+)
+@click.option(
+    "--hash",
+    type=click.Choice(["l2", "l1"]),
+    default="l2",
+    show_default=True,
+    help="With --radius: hash by Gaussian projections (l2) or by coordinate thresholds (l1).",
+)
+@options.seed
+@options.threads
+@options.reading
+def command(
+    data: str,
+    output: str,
+    weights: str | None,
+    labels: str | None,
+    calibrate: str | None,
+    reading: formats.ReadOptions,
+    **settings: Any,
+) -> None:
+    """Build an index of the points in DATA.
+
+    DATA is an array or a table with a point in each row, FILE:NAME for one of several arrays in a
+    file, or - for standard input. The index holds the points, so DATA is not needed again.
+
+    \b
+    Examples:
+      nnsembed build sample_data/fashion.npy --norm lp --p 4
+      nnsembed build sample_data/covariances.npy --norm schatten --p 1 -o nuclear.msgpack
+      nnsembed build sample_data/fashion.npy --p 4 --radius 300 -o near.msgpack
+    """
+    _check_usage(output, settings["radius"])
+    options.check_one_stdin(data, weights, labels, calibrate)
+    check_writable(output, [data, weights, labels, calibrate])
+    table = read_labelled(data, reading, labels)
+    settings |= _read_side_files(data, table, weights, calibrate, reading, settings)
+    with options.blaming(data):
+        index = nnsembed.build(
+            table.values,
+            labels=table.labels,
+            column_names=table.column_names,
+            progress=options.shows_progress(),
+            **settings,
+        )
+    with write_lock(output):
+        index.save(output)
+    options.tell_terminal(f"Wrote an index of {len(index):,} points to {output}.")
+
+
+def _check_usage(output: str, radius: float | None) -> None:
+    if output == "-" and sys.stdout.isatty():
+        raise UsageError("an index is not text: redirect standard output, or pass -o FILE")
+    for name in ("c", "success", "hash"):
+        if radius is None and options.was_given(name):
+            raise UsageError(f"--{name} applies with --radius only")
+
+
+def _read_side_files(
+    data: str,
+    table: formats.Table,
+    weights: str | None,
+    calibrate: str | None,
+    reading: formats.ReadOptions,
+    settings: dict[str, Any],
+) -> dict[str, np.ndarray]:
+    """The weights and the sample queries, checked here so that an error names the right file."""
+    found: dict[str, np.ndarray] = {}
+    if weights is None and calibrate is None:
+        return found
+    norm = {name: settings[name] for name in ("norm", "p", "shape")}
+    first_point = np.atleast_1d(table.values)[:1]
+    with options.blaming(data):
+        space, _ = space_for(first_point, **norm)
+    if weights is not None:
+        found["weights"] = formats.read_weights(weights)
+        with options.blaming(weights):
+            space_for(first_point, weights=found["weights"], **norm)
+    if calibrate is not None:
+        # The flags that pick columns or a format describe DATA, and seldom fit the queries too.
+        as_queries = reading._replace(columns=None, label_column=None, input_format=None)
+        sample = formats.read_points(
+            calibrate, as_queries._replace(role="queries", expected_names=table.column_names)
+        )
+        with options.blaming(calibrate):
+            found["calibrate"] = space.check(sample.values)
+    return found

@@ -1,0 +1,91 @@
+"""What commands read beside the points: labels, lists of points, and an index to update."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+import numpy as np
+
+import nnsembed
+from nnsembed import formats
+from nnsembed.errors import DataError, NnsembedWarning, UsageError
+from nnsembed.storage.atomic import check_writable
+from nnsembed.storage.lock import write_lock
+
+by_option = click.option(
+    "--by",
+    type=click.Choice(["ids", "labels"]),
+    help="What the list of points holds. Needed only if it could be either.",
+)
+
+_MAX_ID_DIGITS = 18
+
+
+def read_labelled(source: str, reading: formats.ReadOptions, labels: str | None) -> formats.Table:
+    """The points of `source`, named by the file `labels` if there is one."""
+    if labels is None:
+        return formats.read_points(source, reading)
+    names = formats.read_lines(labels)
+    table = formats.read_points(source, reading)
+    if table.values.ndim > 1 and len(names) != len(table.values):
+        raise DataError(
+            f"{labels} has {len(names)} labels, but {source} has {len(table.values)} points: "
+            "give one label a line, with no header"
+        )
+    if table.labels is not None:
+        message = f"the labels in {labels} replace those in {source}"
+        warnings.warn(message, NnsembedWarning, stacklevel=1)
+    return table._replace(labels=names)
+
+
+def read_selection(source: str, index: "nnsembed.Index", by: str | None) -> np.ndarray | list[str]:
+    """The ids or the labels that `source` lists, one a line."""
+    lines = formats.read_lines(source)
+    if by == "labels" and index.labels is None:
+        raise UsageError("the index has no labels: list ids, and drop --by labels")
+    if (by or _kind_of_list(source, lines, index)) == "labels":
+        return lines
+    for number, line in enumerate(lines, 1):
+        if line.strip() and not _is_id(line):
+            raise DataError(f"{source}, line {number}: {line[:80]!r} is not an id (a whole number)")
+    return _as_ids(lines)
+
+
+def _kind_of_list(source: str, lines: list[str], index: "nnsembed.Index") -> str:
+    if index.labels is None:
+        return "ids"
+    if not all(_is_id(line) for line in lines if line.strip()):
+        return "labels"
+    listed = set(lines)
+    as_labels = np.array([label in listed for label in index.labels], bool)
+    as_ids = np.isin(index.ids, _as_ids(lines))
+    if not as_labels.any() or np.array_equal(as_ids, as_labels):
+        return "ids"
+    if not as_ids.any():
+        return "labels"
+    raise UsageError(
+        f"the numbers in {source} could be ids or labels: pass --by ids or --by labels"
+    )
+
+
+def _is_id(line: str) -> bool:
+    digits = line.strip()
+    return digits.isascii() and digits.isdigit() and len(digits) <= _MAX_ID_DIGITS
+
+
+def _as_ids(lines: list[str]) -> np.ndarray:
+    return np.array([int(line) for line in lines if line.strip()], np.int64)
+
+
+@contextmanager
+def updating(path: str) -> Iterator["nnsembed.Index"]:
+    """The index at `path`, saved back if the block succeeds. Other updates wait their turn."""
+    if path == "-" or (Path(path).exists() and not Path(path).is_file()):
+        raise UsageError(f"{path} cannot be updated in place: pass an index file")
+    with write_lock(path):
+        index = nnsembed.load(path)
+        check_writable(path)
+        yield index
+        index.save(path)

@@ -1,0 +1,47 @@
+"""One writer at a time.
+
+The lock is on the file itself. A lock file beside it would be litter after every killed job.
+"""
+
+import errno
+import fcntl
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nnsembed.errors import NnsembedWarning
+from nnsembed.storage.atomic import FilePath
+
+_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+
+@contextmanager
+def write_lock(path: FilePath) -> Iterator[None]:
+    """Wait until no one else is updating `path`. Replacing the file must be the block's last step.
+
+    Readers take no lock: they keep the file that they opened.
+    """
+    target = Path(path)
+    while path != "-" and target.is_file():
+        with target.open("r+b") as file:  # NFS locks only files that are open for writing
+            _acquire(file.fileno(), target)
+            # Whoever held the lock may have put a new file at this path.
+            if os.path.samestat(os.fstat(file.fileno()), target.stat()):
+                yield
+                return
+    yield
+
+
+def _acquire(descriptor: int, path: Path) -> None:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        warnings.warn(f"waiting for another update of {path}", NnsembedWarning, stacklevel=1)
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+        message = f"the file system cannot lock {path}: run one update of it at a time"
+        warnings.warn(message, NnsembedWarning, stacklevel=1)
