@@ -5,7 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-_MEMORY = 24
+Drift = Callable[[np.ndarray], np.ndarray]
+
+_MEMORY = 12
+_RIDGE = 1e-3  # without it, nearly parallel secants fling the point far away
+_STEPS = 30
 
 
 class Anderson:
@@ -20,16 +24,11 @@ class Anderson:
         self._changes: deque[np.ndarray] = deque(maxlen=_MEMORY)
 
     def solve(
-        self,
-        drift: Callable[[np.ndarray], np.ndarray],
-        point: np.ndarray,
-        value: np.ndarray,
-        tolerance: float,
-        evaluations: int,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The best point met and its drift, from `point`, whose drift is `value`. Flat arrays."""
+        self, drift: Drift, point: np.ndarray, value: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """The best point met in a few steps from `point`, whose drift is `value`. Flat arrays."""
         best = point, value
-        for _ in range(evaluations):
+        for _ in range(_STEPS):
             if np.linalg.norm(best[1]) <= tolerance:
                 break
             moved = point + self._next_move(value)
@@ -39,13 +38,13 @@ class Anderson:
                 best = moved, new_value
             is_astray = np.linalg.norm(new_value) > 2 * np.linalg.norm(best[1])
             point, value = best if is_astray else (moved, new_value)
-        return best
+        return best[0]
 
     def _next_move(self, value: np.ndarray) -> np.ndarray:
         if not self._moves:
             return self._step * value
         moves, changes = np.array(self._moves), np.array(self._changes)
-        mix = np.linalg.lstsq(changes.T, value, rcond=1e-8)[0]
+        mix = np.linalg.solve(changes @ changes.T + _RIDGE * np.eye(len(changes)), changes @ value)
         return self._step * (value - mix @ changes) - mix @ moves
 
     def _remember(self, move: np.ndarray, change: np.ndarray) -> None:
