@@ -13,6 +13,7 @@ from nnsembed import formats
 from nnsembed.errors import DataError, NnsembedWarning, UsageError
 from nnsembed.storage.atomic import check_writable
 from nnsembed.storage.lock import write_lock
+from nnsembed.storage.mapping import input_name
 
 by_option = click.option(
     "--by",
@@ -27,15 +28,15 @@ def read_labelled(source: str, reading: formats.ReadOptions, labels: str | None)
     """The points of `source`, named by the file `labels` if there is one."""
     if labels is None:
         return formats.read_points(source, reading)
-    names = formats.read_lines(labels)
+    names = formats.read_lines(labels, reading.encoding)
     table = formats.read_points(source, reading)
     if table.values.ndim > 1 and len(names) != len(table.values):
         raise DataError(
-            f"{labels} has {len(names)} labels, but {source} has {len(table.values)} points: "
-            "give one label a line, with no header"
+            f"{input_name(labels)} has {len(names)} labels, but {input_name(source)} has "
+            f"{len(table.values)} points: give one label a line, with no header"
         )
     if table.labels is not None:
-        message = f"the labels in {labels} replace those in {source}"
+        message = f"the labels in {input_name(labels)} replace those in {input_name(source)}"
         warnings.warn(message, NnsembedWarning, stacklevel=1)
     return table._replace(labels=names)
 
@@ -49,7 +50,10 @@ def read_selection(source: str, index: "nnsembed.Index", by: str | None) -> np.n
         return lines
     for number, line in enumerate(lines, 1):
         if line.strip() and not _is_id(line):
-            raise DataError(f"{source}, line {number}: {line[:80]!r} is not an id (a whole number)")
+            raise DataError(
+                f"{input_name(source)}, line {number}: {line[:80]!r} is not an id: "
+                "list whole numbers from 0"
+            )
     return _as_ids(lines)
 
 
@@ -66,7 +70,7 @@ def _kind_of_list(source: str, lines: list[str], index: "nnsembed.Index") -> str
     if not as_ids.any():
         return "labels"
     raise UsageError(
-        f"the numbers in {source} could be ids or labels: pass --by ids or --by labels"
+        f"the numbers in {input_name(source)} could be ids or labels: pass --by ids or --by labels"
     )
 
 

@@ -11,6 +11,7 @@ import click
 from nnsembed.errors import DataError, UsageError
 from nnsembed.formats import INPUT_FORMATS, ReadOptions
 from nnsembed.spaces.base import check_exponent
+from nnsembed.storage.mapping import input_name
 
 Callback = Callable[..., Any]
 
@@ -105,7 +106,7 @@ def blaming(source: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        name = "standard input" if source == "-" else source
+        name = input_name(source)
         if str(error).startswith(name):
             raise
         raise DataError(f"{name}: {error}") from error

@@ -1,6 +1,7 @@
 """Output that appears whole or not at all."""
 
 import errno
+import io
 import os
 import signal
 import stat
@@ -9,7 +10,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from nnsembed.errors import DataError, UsageError
 
@@ -17,6 +18,7 @@ FilePath = str | os.PathLike[str]
 
 _STANDARD_OUTPUT = ("-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
 _OPEN_FILES = Path("/proc/self/fd")
+_SYNC_BYTES = 1 << 25
 
 
 @contextmanager
@@ -91,13 +93,27 @@ def _replaceable(name: str) -> Path:
     return target
 
 
+class _SyncingFile(io.FileIO):
+    """No signal interrupts fsync, so never leave it much to do."""
+
+    _unsynced = 0
+
+    def write(self, data: Any) -> int:
+        written = super().write(memoryview(data)[:_SYNC_BYTES])
+        self._unsynced += written
+        if self._unsynced >= _SYNC_BYTES:
+            os.fsync(self.fileno())
+            self._unsynced = 0
+        return written
+
+
 @contextmanager
 def _replacement(name: str) -> Iterator[BinaryIO]:
     target = _replaceable(name)
     with _draft(target) as (descriptor, draft):
         _inherit_permissions(descriptor, target)
         # The descriptor outlives the file object, which a wrapper such as gzip may close.
-        with open(descriptor, "w+b", closefd=False) as file:
+        with io.BufferedRandom(_SyncingFile(descriptor, "r+", closefd=False)) as file:
             yield file
         os.fsync(descriptor)
         with _removed_on_signal(draft):

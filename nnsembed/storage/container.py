@@ -14,7 +14,7 @@ from nnsembed.storage.atomic import FilePath, atomic_write
 from nnsembed.storage.decoding import decode
 from nnsembed.storage.encoding import encode
 from nnsembed.storage.layout import checksum, in_steps
-from nnsembed.storage.mapping import Contents, open_input
+from nnsembed.storage.mapping import Contents, input_name, open_input
 
 _HEADER_BYTES = 128
 _HEADER = re.compile(
@@ -56,7 +56,7 @@ def read_document(path: FilePath, newest: dict[str, int]) -> dict[str, Any]:
         path: a file, a pipe, or `-` for standard input.
         newest: the formats to accept, and the last version of each that the caller understands.
     """
-    name = _name(path)
+    name = input_name(path)
     with open_input(path) as file:
         head = file.read(_HEADER_BYTES)
         header = _parse_header(head)
@@ -84,7 +84,7 @@ def malformed_as_data_error(path: FilePath) -> Iterator[None]:
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         cause = f"the field {error} is missing" if isinstance(error, KeyError) else str(error)
         cause = " ".join(cause.split())[:200]
-        raise DataError(f"{_name(path)} is malformed ({cause}): make it anew") from error
+        raise DataError(f"{input_name(path)} is malformed ({cause}): make it anew") from error
 
 
 def array_field(
@@ -103,10 +103,6 @@ def array_field(
     if array.ndim != len(shape) or any(wanted not in (None, found) for wanted, found in extents):
         raise DataError(f"{key!r} has the shape {array.shape}, not {shape}".replace("None", "any"))
     return array
-
-
-def _name(path: FilePath) -> str:
-    return "standard input" if path == "-" else str(path)
 
 
 def _describe(format_name: str) -> str:

@@ -11,14 +11,20 @@ from typing import BinaryIO
 import numpy as np
 
 from nnsembed.limits import require_memory
+from nnsembed.storage.atomic import FilePath
 from nnsembed.storage.layout import ALIGNMENT, in_steps
 
 _MAP_FIXED = 0x10  # on Linux, macOS and the BSDs; Python does not export it
 _READ_BYTES = 1 << 24
 
 
+def input_name(path: FilePath) -> str:
+    """What a message calls an input."""
+    return "standard input" if path == "-" else str(path)
+
+
 @contextmanager
-def open_input(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def open_input(path: FilePath) -> Iterator[BinaryIO]:
     """The file at `path`, or standard input for `-`."""
     with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
         yield file

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from nnsembed.errors import DataError, UsageError
+from nnsembed.storage import atomic
 from nnsembed.storage.atomic import atomic_write, check_writable
 
 WRITE_AND_DIE = """
@@ -69,6 +70,15 @@ def test_the_data_reaches_the_disk_before_the_rename_and_the_folder_after(old, m
     monkeypatch.setattr(os, "fsync", record)
     write(old, b"newer")
     assert synced == [(5, "old"), ("folder", "newer")]
+
+
+def test_a_large_write_is_synced_in_steps(old, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(atomic, "_SYNC_BYTES", 100_000)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: sizes.append(os.fstat(descriptor).st_size))
+    write(old, b"0123456789" * 25_000)
+    assert sizes[:3] == [100_000, 200_000, 250_000]
+    assert old.read_bytes() == b"0123456789" * 25_000
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
