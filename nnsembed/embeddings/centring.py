@@ -1,7 +1,8 @@
-"""The shift for Schatten-p: the matrix T at which the embedded points have mean zero.
+"""The shift at which the embedded points have mean zero.
 
-For p <= 2 that mean is the gradient of the paper's convex function, so T is its minimiser. For
-p > 2 a zero exists, but no algorithm is known to find it; the residual certifies the one found.
+For Schatten-p with p <= 2 that mean is the gradient of the paper's convex function, so the shift is
+its minimiser. Otherwise a zero exists, but no algorithm is known to find it: the residual
+certifies the one found.
 
 A pass over all the points is dear. So the equation is solved on a sample, corrected by the gap
 between the sample's mean and the true one at the last pass, and a pass only checks the result.
@@ -9,11 +10,11 @@ between the sample's mean and the true one at the last pass, and a pass only che
 
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from nnsembed.embeddings.anderson import Anderson, Drift
-from nnsembed.embeddings.kernels import mazur_matrices
 from nnsembed.errors import NnsembedWarning
 from nnsembed.parallel import blocks, ordered_map, row_blocks
 
@@ -22,31 +23,52 @@ TOLERANCE = 1e-3
 _BLOCK_VALUES = 1 << 16
 _SAMPLE_VALUES = 1 << 19
 _SAMPLE_SIZES = (32, 2048)
-# The search stops once it has embedded every point this often, and this many values in all.
+# The search gives up after this many passes' work, or this many values if that is more...
 _PASS_LIMIT = 25
 _VALUE_LIMIT = 1 << 26
-_STEP_LIMIT = 2000
+# ...and in any case after this many steps.
+_STEP_LIMIT = 1000
 
 
-def matrix_centre(points: np.ndarray, p: float, threads: int) -> tuple[np.ndarray, float]:
-    """The shift, and its residual on all the points. Warns if that is not below TOLERANCE."""
-    equation = _Equation(points, p, threads)
-    offset, residual = _search(equation)
-    warn_unless_centred(residual)
-    return equation.shift(offset), residual
+def find_centre(
+    points: np.ndarray,
+    embed: Callable[[np.ndarray], np.ndarray],
+    threads: int = 1,
+    tolerance: float = TOLERANCE,
+) -> tuple[np.ndarray, float]:
+    """The best shift found, and its residual on all the points.
 
+    The residual is |mean of g| / (root mean square of |g|), from 0 to 1. `embed` takes centred
+    points to an array of the same shape and dtype, and must be positively homogeneous.
+    """
+    equation = _Equation(points, embed, threads)
+    sample = equation.sample(int(np.clip(_SAMPLE_VALUES // points[0].size, *_SAMPLE_SIZES)))
+    mean, spread = equation.moments(sample, equation.zero)
+    solver = Anderson(step=equation.radius(sample) / spread if spread else 1.0)
+    sampling_error = 0 if len(sample) == len(points) else 0.5 / math.sqrt(len(sample))
+    goal = max(sampling_error, tolerance / 2) * spread
+    offset = solver.solve(equation.drift(sample), equation.zero, mean, goal)
 
-def relative_residual(mean: float, root_mean_square: float) -> float:
-    """The norm of the embedded points' mean over the root mean square of their norms: 0 to 1."""
-    return mean / root_mean_square if root_mean_square else 0.0
+    best_offset, best_residual = offset, math.inf
+    while True:
+        mean, spread = equation.moments(points, offset)
+        residual = float(np.linalg.norm(mean)) / spread if spread else 0.0
+        if residual > best_residual / 2:
+            sample = equation.sample(4 * len(sample))
+        if residual < best_residual:
+            best_offset, best_residual = offset, residual
+        if best_residual < tolerance or equation.is_exhausted:
+            return equation.shift(best_offset), best_residual
+        gap = 0 if len(sample) == len(points) else mean - equation.drift(sample)(offset)
+        offset = solver.solve(equation.drift(sample, gap), offset, mean, spread * tolerance / 4)
 
 
 def warn_unless_centred(residual: float) -> None:
+    """Tell the user of a shift that did not converge."""
     if residual >= TOLERANCE:
         warnings.warn(
-            f"the embedding's shift stopped at a residual of {residual:.2g}, above {TOLERANCE:g}; "
-            "the best shift is kept: the stretch bound still holds, so only speed and "
-            "average distortion can suffer",
+            f"the embedding's shift stopped at a residual of {residual:.2g}, above {TOLERANCE:g}: "
+            "the best one is kept, and only speed and average distortion depend on it",
             NnsembedWarning,
             stacklevel=3,
         )
@@ -55,37 +77,44 @@ def warn_unless_centred(residual: float) -> None:
 class _Equation:
     """The embedded points' mean, as a function of the shift's offset from the plain mean.
 
-    Offsets and means are flat real arrays, in units that keep their squares in range.
+    Offsets and means are flat real arrays, in a unit that keeps their squares in range.
     """
 
-    def __init__(self, points: np.ndarray, p: float, threads: int) -> None:
-        self.points, self.p, self._threads = points, p, threads
+    def __init__(
+        self, points: np.ndarray, embed: Callable[[np.ndarray], np.ndarray], threads: int
+    ) -> None:
+        self._points, self._embed, self._threads = points, embed, threads
         self._origin = _mean(points)
-        reach = max(np.abs(points[rows] - self._origin).max() for rows in row_blocks(points.shape))
-        self._unit = max(float(reach), np.finfo(np.float64).tiny)
+        pieces = [points[rows] for rows in row_blocks(points.shape)]
+        reach = max(float(np.abs(piece - self._origin).max()) for piece in pieces)
+        self._unit = max(reach, np.finfo(np.float64).tiny)
+        self._is_hermitian = points.ndim == 3 and all(map(_is_hermitian, pieces))
+        self._values_embedded = self._steps = 0
         self.zero = np.zeros_like(self._origin).view(np.float64).ravel()
-        self._is_hermitian = all(_is_hermitian(points[rows]) for rows in row_blocks(points.shape))
-        self._embedded = self._steps = 0
 
     @property
     def is_exhausted(self) -> bool:
-        allowance = max(_PASS_LIMIT * self.points.size, _VALUE_LIMIT)
-        return self._embedded >= allowance or self._steps >= _STEP_LIMIT
+        allowance = max(_PASS_LIMIT * self._points.size, _VALUE_LIMIT)
+        return self._values_embedded >= allowance or self._steps >= _STEP_LIMIT
 
     def shift(self, offset: np.ndarray) -> np.ndarray:
-        matrix = offset.view(self._origin.dtype).reshape(self._origin.shape)
+        change = offset.view(self._origin.dtype).reshape(self._origin.shape)
         if self._is_hermitian:  # exactly so, for then the centred points decompose faster
-            matrix = (matrix + matrix.conj().T) / 2
-        return self._origin + self._unit * matrix
+            change = (change + change.conj().T) / 2
+        return self._origin + self._unit * change
 
     def sample(self, size: int) -> np.ndarray:
         """`size` of the points, the same on every run, or all if there are not many more."""
-        count = len(self.points)
+        count = len(self._points)
         if count < 2 * size:
-            return self.points
-        return self.points[np.sort(np.random.default_rng(0).choice(count, size, replace=False))]
+            return self._points
+        return self._points[np.sort(np.random.default_rng(0).choice(count, size, replace=False))]
 
-    def drift(self, sample: np.ndarray, gap: np.ndarray | float = 0.0) -> Drift:
+    def radius(self, points: np.ndarray) -> float:
+        """The root mean square Euclidean distance of `points` from the plain mean."""
+        return float(np.linalg.norm((points - self._origin) / self._unit)) / math.sqrt(len(points))
+
+    def drift(self, sample: np.ndarray, gap: np.ndarray | float = 0) -> Drift:
         """An estimate of the mean at each offset: the sample's, plus `gap`."""
         return lambda offset: self.moments(sample, offset)[0] + gap
 
@@ -94,42 +123,17 @@ class _Equation:
         shift = self.shift(offset)
 
         def sums(rows: slice) -> tuple[np.ndarray, float]:
-            mapped = mazur_matrices((points[rows] - shift) / self._unit, self.p, 2)
-            flat = mapped.view(np.float64).reshape(len(mapped), -1)
+            embedded = self._embed((points[rows] - shift) / self._unit)
+            flat = embedded.view(np.float64).reshape(len(embedded), -1)
             return flat.sum(axis=0), np.square(flat).sum()
 
         total, squares = self.zero, 0.0
         pieces = blocks(len(points), max(1, _BLOCK_VALUES // shift.size))
         for piece_total, piece_squares in ordered_map(sums, pieces, self._threads):
             total, squares = total + piece_total, squares + piece_squares
-        self._embedded += points.size
+        self._values_embedded += points.size
         self._steps += 1
         return total / len(points), math.sqrt(squares / len(points))
-
-
-def _search(equation: _Equation) -> tuple[np.ndarray, float]:
-    """The best offset found, and its residual."""
-    size = int(np.clip(_SAMPLE_VALUES // equation.points[0].size, *_SAMPLE_SIZES))
-    sample = equation.sample(size)
-    mean, spread = equation.moments(sample, equation.zero)
-    # The snowflake's slope depends on the points' size; the rescaled map's does not.
-    solver = Anderson(step=spread ** max(0, 2 / equation.p - 1) or 1.0)
-    noise = 0 if len(sample) == len(equation.points) else 0.5 / math.sqrt(size)
-    tolerance = spread * max(noise, TOLERANCE / 4)
-    offset = solver.solve(equation.drift(sample), equation.zero, mean, tolerance)
-
-    best_offset, best_residual = offset, math.inf
-    while True:
-        mean, spread = equation.moments(equation.points, offset)
-        residual = relative_residual(float(np.linalg.norm(mean)), spread)
-        if residual > best_residual / 2:
-            sample = equation.sample(4 * len(sample))
-        if residual < best_residual:
-            best_offset, best_residual = offset, residual
-        if best_residual < TOLERANCE or equation.is_exhausted:
-            return best_offset, best_residual
-        gap = mean - equation.moments(sample, offset)[0]
-        offset = solver.solve(equation.drift(sample, gap), offset, mean, spread * TOLERANCE / 4)
 
 
 def _mean(points: np.ndarray) -> np.ndarray:

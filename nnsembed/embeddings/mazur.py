@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from nnsembed.embeddings.bounds import capped_exponent, stretch_bound
-from nnsembed.embeddings.centring import matrix_centre
+from nnsembed.embeddings.centring import find_centre, warn_unless_centred
 from nnsembed.embeddings.kernels import mazur_matrices, mazur_vectors
 from nnsembed.embeddings.median import column_medians
 from nnsembed.errors import UsageError
@@ -26,7 +26,7 @@ class MazurMap:
     q: float
     exponent: float  # the finite p of the formula
     shift: np.ndarray  # float64, or complex128 if fitted to complex matrices
-    residual: float | None  # |mean of g| / spread of g on the fitted matrices; None for l_p
+    residual: float | None  # how far the fitted matrices' images are from mean zero; None for l_p
 
     @classmethod
     def fit(
@@ -47,7 +47,9 @@ class MazurMap:
         exponent = capped_exponent(space, q) if cap_exponent or space.p == math.inf else space.p
         if isinstance(space, LpSpace):
             return cls(space, q, exponent, column_medians(points, threads), None)
-        return cls(space, q, exponent, *matrix_centre(points, exponent, threads))
+        shift, residual = find_centre(points, lambda x: mazur_matrices(x, exponent, q), threads)
+        warn_unless_centred(residual)
+        return cls(space, q, exponent, shift, residual)
 
     @property
     def dimension(self) -> int:
@@ -87,13 +89,19 @@ class MazurMap:
     def from_document(cls, space: Space, document: dict[str, Any]) -> Self:
         """The inverse of `to_document`. A field that makes no sense raises ValueError."""
         q, exponent = check_target(space, document["q"]), float(document["exponent"])
-        shift, residual = np.array(document["shift"]), document["residual"]
+        residual = None if isinstance(space, LpSpace) else float(document["residual"])
         if not (math.isfinite(exponent) and min(space.p, q) <= exponent <= space.p):
             raise ValueError(f"the exponent {exponent:g} does not suit p={space.p:g}")
-        dtypes = ("float64",) if isinstance(space, LpSpace) else ("float64", "complex128")
-        if shift.shape != space.shape or shift.dtype not in dtypes or not np.isfinite(shift).all():
-            raise ValueError("the shift is not a point of the space")
-        return cls(space, q, exponent, shift, None if residual is None else float(residual))
+        return cls(space, q, exponent, stored_point(space, document["shift"]), residual)
+
+
+def stored_point(space: Space, field: Any) -> np.ndarray:
+    """A copy of a document's field, if it is one float64 or complex128 point of `space`."""
+    point = np.array(field)
+    dtypes = ("float64",) if isinstance(space, LpSpace) else ("float64", "complex128")
+    if point.shape != space.shape or point.dtype not in dtypes or not np.isfinite(point).all():
+        raise ValueError("the shift is not a point of the space")
+    return point
 
 
 def check_target(space: Space, q: float) -> float:
