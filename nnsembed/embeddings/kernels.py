@@ -6,22 +6,31 @@ map ||x||_p M(x / ||x||_p) when p >= q, and M(x) itself when p < q.
 
 import numpy as np
 
+from nnsembed import _native
+
 
 def mazur_vectors(centred: np.ndarray, p: float, q: float) -> np.ndarray:
     """Map each row of an (m, d) float64 array. The result has the same shape."""
-    sizes = np.abs(centred)
-    if p <= q:
-        return np.copysign(sizes ** (p / q), centred)
-    largest = sizes.max(axis=1, keepdims=True)
-    powers = (sizes / np.where(largest > 0, largest, 1)) ** (p / q)
-    # The largest term is 1, so the floor only touches rows of zeros.
-    total = np.maximum((powers**q).sum(axis=1, keepdims=True), 1)
-    return np.copysign(powers * (largest * total ** (1 / p - 1 / q)), centred)
+    images = np.empty(centred.shape)
+    _native.kernels.mazur_vectors(np.ascontiguousarray(centred), float(p), float(q), images)
+    return images
 
 
 def mazur_matrices(centred: np.ndarray, p: float, q: float) -> np.ndarray:
     """Map each matrix of an (m, a, b) float64 or complex128 array, keeping its singular vectors."""
+    rows, columns = centred.shape[1:]
+    copies = 2 if np.iscomplexobj(centred) else 1
     if p == q:
         return centred.copy()
-    left, spectra, right = np.linalg.svd(centred, full_matrices=False)
-    return (left * mazur_vectors(spectra, p, q)[:, None, :]) @ right
+    if rows > columns:
+        return mazur_matrices(centred.swapaxes(1, 2), p, q).swapaxes(1, 2).copy()
+    if copies * rows > _native.kernels.LARGEST_BATCHED_SIDE:
+        left, spectra, right = np.linalg.svd(np.nan_to_num(centred), full_matrices=False)
+        return (left * mazur_vectors(spectra, p, q)[:, None, :]) @ right
+    if copies == 2:  # this real matrix has each singular value twice, and maps to one like itself
+        centred = np.block([[centred.real, -centred.imag], [centred.imag, centred.real]])
+    images = np.empty(centred.shape)
+    _native.kernels.mazur_matrices(
+        np.ascontiguousarray(centred), float(p), float(q), float(copies), images
+    )
+    return images if copies == 1 else images[:, :rows, :columns] + 1j * images[:, rows:, :columns]

@@ -1,13 +1,18 @@
 """What l_p and Schatten-p share."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnsembed.arrays import Lists
 from nnsembed.errors import UsageError
+from nnsembed.spaces.ruler import Ruler
 from nnsembed.spaces.values import as_numbers, storable
+
+if TYPE_CHECKING:
+    from nnsembed._native.portable import Ruler as NativeRuler
 
 
 def check_exponent(p: float | str) -> float:
@@ -49,14 +54,25 @@ class Space(ABC):
         Errors count rows from `first_row`.
         """
         array = as_numbers(points)
-        if array.size == 0 and len(array) == 0:
+        if array.shape[:1] == (0,):
             return np.empty((0, *self.shape), np.float32)
         return storable(self._stack(array), first_row)
 
     def distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """True distances between matching rows; either side may be a single row. (m,) float64."""
-        wide = np.result_type(left, right, np.float64)
-        return self.reference_norms(left.astype(wide) - right.astype(wide))
+        single, many = (left, right) if len(left) == 1 else (right, left)
+        rows = np.arange(len(many))
+        pairs = Lists.of_rows(rows[None] if len(single) == 1 else rows[:, None])
+        return Ruler(self, storable(many)).distances(single, pairs)
+
+    @property
+    @abstractmethod
+    def distance_work(self) -> float:
+        """The cost of one true distance, in the units of `nnsembed.search.work`."""
+
+    @abstractmethod
+    def native_ruler(self, rows: np.ndarray, is_complex: bool) -> "NativeRuler":
+        """The native code's view of points given as flat real rows."""
 
     @abstractmethod
     def reference_norms(self, points: np.ndarray) -> np.ndarray:

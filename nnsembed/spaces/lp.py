@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnsembed import _native
 from nnsembed.errors import DataError
+from nnsembed.limits import MAX_DIMENSION
 from nnsembed.spaces.base import Space, spectrum_norms
 from nnsembed.spaces.values import as_numbers
 
@@ -17,6 +19,8 @@ class LpSpace(Space):
     name = "lp"
 
     def __init__(self, p: float, dimension: int, weights: ArrayLike | None = None) -> None:
+        if not 1 <= dimension <= MAX_DIMENSION:
+            raise DataError(f"a point has {dimension} columns: the limit is {MAX_DIMENSION}")
         self.p = p
         self.shape = (dimension,)
         self.weights = None if weights is None else _check_weights(weights, dimension)
@@ -25,6 +29,14 @@ class LpSpace(Space):
         self.column_scales = (
             None if self.weights is None else np.where(self.weights > 0, self.weights ** (1 / p), 0)
         )
+
+    @property
+    def distance_work(self) -> float:
+        return 100 + 0.7 * self.shape[0]
+
+    def native_ruler(self, rows: np.ndarray, is_complex: bool) -> "_native.kernels.Ruler":
+        scales = np.empty(0) if self.column_scales is None else self.column_scales
+        return _native.kernels.Ruler(rows, self.p, scales)
 
     def reference_norms(self, points: np.ndarray) -> np.ndarray:
         scaled = points if self.column_scales is None else points * self.column_scales

@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 
+from nnsembed import _native
 from nnsembed.errors import DataError, UsageError
+from nnsembed.limits import MAX_MATRIX_SIDE
 from nnsembed.spaces.base import Space, spectrum_norms
 
 
@@ -14,8 +16,24 @@ class SchattenSpace(Space):
     name = "schatten"
 
     def __init__(self, p: float, shape: tuple[int, int]) -> None:
+        if not 1 <= min(shape) <= max(shape) <= MAX_MATRIX_SIDE:
+            sides = f"{shape[0]} x {shape[1]}"
+            raise DataError(f"a matrix is {sides}: the limit on a side is {MAX_MATRIX_SIDE}")
         self.p = p
         self.shape = shape
+
+    @property
+    def distance_work(self) -> float:
+        short, long = sorted(self.shape)
+        subtracting = 100 + 0.7 * short * long
+        multiplying = short * long * (1 + 0.05 * short)
+        solving = short * short * (2 + 0.05 * short)
+        return subtracting + {2: 0, 4: multiplying}.get(self.p, multiplying + solving)
+
+    def native_ruler(self, rows: np.ndarray, is_complex: bool) -> "_native.kernels.Ruler":
+        real_side = min(self.shape) * (2 if is_complex else 1)
+        lapack = _lapack() if real_side > _native.kernels.LARGEST_BATCHED_SIDE else None
+        return _native.kernels.Ruler(rows, self.p, self.shape[0], self.shape[1], lapack)
 
     def reference_norms(self, points: np.ndarray) -> np.ndarray:
         return spectrum_norms(np.linalg.svd(points, compute_uv=False), self.p)
@@ -50,3 +68,10 @@ def matrix_shape(
     if len(array_shape) != 3:
         raise DataError(f"matrices come as an (n, rows, columns) array, not as {array_shape}")
     return array_shape[1], array_shape[2]
+
+
+def _lapack() -> tuple[object, object]:
+    """Pointers to SciPy's LAPACK routines, which the native code calls without the GIL."""
+    from scipy.linalg import cython_lapack
+
+    return cython_lapack.__pyx_capi__["dsyev"], cython_lapack.__pyx_capi__["dgesvd"]

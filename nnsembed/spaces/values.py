@@ -16,7 +16,7 @@ def as_numbers(data: ArrayLike) -> np.ndarray:
     """`data` as an array of numbers, of any dtype and layout."""
     if hasattr(data, "toarray"):
         data = data.toarray()
-    if np.ma.is_masked(data) if type(data).__name__ == "MaskedArray" else False:
+    if isinstance(data, np.ndarray) and np.any(getattr(data, "mask", False)):
         raise DataError("some values are masked: fill them or drop their rows")
     try:
         array = np.asarray(data)

@@ -1,0 +1,35 @@
+"""The C++ inner loops, as compiled for the best instruction set that this CPU has.
+
+`NNSEMBED_SIMD=portable|avx2|avx512` overrides the choice.
+"""
+
+import os
+from importlib import import_module
+from pkgutil import extend_path
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from nnsembed.errors import UsageError
+
+__path__ = extend_path(__path__, __name__)  # see nnsembed/__init__.py
+
+
+def instruction_sets() -> list[str]:
+    """Those that this CPU can run, the best last."""
+    return import_module(f"{__name__}.portable").instruction_sets()
+
+
+def load_kernels(name: str | None) -> ModuleType:
+    """The module for one instruction set, by default the best."""
+    available = instruction_sets()
+    if name and name not in available:
+        raise UsageError(f"NNSEMBED_SIMD is {name!r}, but this CPU runs {', '.join(available)}")
+    return import_module(f"{__name__}.{name or available[-1]}")
+
+
+if TYPE_CHECKING:
+    from nnsembed._native import portable as kernels
+else:
+    kernels = load_kernels(os.environ.get("NNSEMBED_SIMD"))
+
+__all__ = ["instruction_sets", "kernels", "load_kernels"]

@@ -1,0 +1,85 @@
+// Encoding, walking and linking, for byte codes and for float codes.
+#include "bind.hpp"
+#include "encode.hpp"
+#include "prune.hpp"
+#include "walk.hpp"
+
+namespace nnsembed {
+namespace {
+
+template <class Code>
+void encode_points(const Table<Code>& codes, const Table<const double>& points,
+                   const Row<const double>& offsets, const Row<const double>& scales,
+                   const Row<double>& clipped) {
+  const size_t count = points.shape(0), width = points.shape(1);
+  require_shapes(offsets.size() == width && scales.size() == width && codes.shape(1) >= width &&
+                 codes.shape(0) == count && clipped.size() == count);
+  encode(view(points), offsets.data(), scales.data(), view(codes), view(clipped));
+}
+
+template <class Code>
+void walk(const Table<const Code>& codes, double p, const Table<const int32_t>& graph,
+          const Table<const Code>& queries, const Table<const int32_t>& seeds,
+          const Row<const int32_t>& avoided, std::tuple<size_t, size_t, size_t, double> limits,
+          const Table<int32_t>& found, const Row<int64_t>& evaluations) {
+  const auto [rank, least, most, reach] = limits;
+  const size_t count = queries.shape(0);
+  require_shapes(queries.shape(1) == codes.shape(1) && found.shape(0) == count &&
+                 evaluations.size() == count && (avoided.size() == count || avoided.size() == 0) &&
+                 0 < rank && rank <= least && least <= most);
+  const Walks<Code> walks{view(queries), view(seeds), view(avoided), view(found),
+                          view(evaluations)};
+  with_scorer<Code>(p, [&](auto scorer) {
+    Walker(scorer, code_view(codes), view(graph), walks).run({rank, least, most, reach});
+  });
+}
+
+template <class Code>
+void prune(const Table<const Code>& codes, double p, double ratio,
+           const Row<const int32_t>& vertices, const Table<const int32_t>& candidates,
+           const Table<int32_t>& edges) {
+  with_scorer<Code>(p, [&](auto scorer) {
+    Pruner pruner(scorer, code_view(codes), ratio);
+    for (size_t at = 0; at < vertices.size(); ++at) {
+      pruner.choose(vertices(at), view(candidates).at(at), {}, false, view(edges).at(at));
+    }
+  });
+}
+
+template <class Code>
+void link_back(const Table<const Code>& codes, double p, double ratio,
+               const Row<const int32_t>& vertices, const ListArrays& sources,
+               const Table<int32_t>& graph) {
+  with_scorer<Code>(p, [&](auto scorer) {
+    Pruner pruner(scorer, code_view(codes), ratio);
+    for (const int32_t vertex : view(vertices)) {
+      const std::span<int32_t> edges = view(graph).at(vertex);
+      pruner.choose(vertex, edges, view(sources).at(vertex), true, edges);
+    }
+  });
+}
+
+auto reverse(const Row<const int32_t>& vertices, const Table<const int32_t>& edges,
+             const Row<int64_t>& starts) {
+  require_shapes(vertices.size() == edges.shape(0) && starts.size() > 0);
+  return to_numpy<int32_t>(
+      without_gil([&] { return reverse_edges(view(vertices), view(edges), view(starts)); }));
+}
+
+template <class Code>
+void bind_for(nb::module_& module) {
+  define(module, "encode", encode_points<Code>, WithoutGil());
+  define(module, "walk", walk<Code>, WithoutGil());
+  define(module, "prune", prune<Code>, WithoutGil());
+  define(module, "link_back", link_back<Code>, WithoutGil());
+}
+
+}  // namespace
+
+void bind_graph(nb::module_& module) {
+  bind_for<uint8_t>(module);
+  bind_for<float>(module);
+  define(module, "reverse", reverse);
+}
+
+}  // namespace nnsembed

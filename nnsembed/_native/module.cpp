@@ -1,0 +1,38 @@
+// The extension module. portable.pyi documents what it exports.
+#include "bind.hpp"
+
+namespace {
+
+nanobind::list instruction_sets() {
+  nanobind::list names;
+  names.append("portable");
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) names.append("avx2");
+  if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl")) {
+    names.append("avx512");
+  }
+#endif
+  return names;
+}
+
+void translate(const std::exception_ptr& thrown, void*) {
+  try {
+    std::rethrow_exception(thrown);
+  } catch (const nnsembed::Malformed& error) {
+    const auto kind = nanobind::module_::import_("nnsembed.errors").attr("DataError");
+    PyErr_Format(kind.ptr(), "the index is malformed (%s): build it again", error.what());
+  }
+}
+
+}  // namespace
+
+#define NNSEMBED_DEFINE(name, variable) NB_MODULE(name, variable)  // Expands the name first.
+
+NNSEMBED_DEFINE(NNSEMBED_MODULE, module) {
+  nanobind::register_exception_translator(translate);
+  module.def("instruction_sets", instruction_sets);
+  nnsembed::bind_forest(module);
+  nnsembed::bind_graph(module);
+  nnsembed::bind_ruler(module);
+}

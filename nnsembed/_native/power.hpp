@@ -1,0 +1,112 @@
+// Powers and l_p norms in float64, vectorised for any exponent.
+#pragma once
+
+#include <algorithm>
+#include <bit>
+#include <numbers>
+
+#include "simd.hpp"
+#include "views.hpp"
+
+namespace nnsembed {
+
+constexpr double kRoundingShift = 0x1.8p52;  // Adding it leaves a whole number in the low bits.
+
+// log2(x), within 1e-13, from the series of atanh. Zero gives -1023.
+inline f64v log2_of(f64v x) {
+  constexpr uint64_t sqrt_half = std::bit_cast<uint64_t>(std::numbers::sqrt2 / 2);
+  constexpr uint64_t one = std::bit_cast<uint64_t>(1.0);
+  const u64v biased = (u64v(x) + (one - sqrt_half)) >> 52;
+  const f64v mantissa = f64v(u64v(x) - (biased << 52) + one);
+  const f64v exponent =
+      f64v(biased + std::bit_cast<uint64_t>(kRoundingShift)) - (kRoundingShift + 1023);
+  const f64v z = (mantissa - 1) / (mantissa + 1), square = z * z;
+  f64v series = splat(1.0 / 15);
+#pragma GCC unroll 8
+  for (int odd = 13; odd > 0; odd -= 2) series = series * square + 1.0 / odd;
+  return exponent + z * series * (2 * std::numbers::log2e);
+}
+
+// 2^y for |y| <= 1000, within 1e-12 relative.
+inline f64v exp2_of(f64v y) {
+  const f64v shifted = y + kRoundingShift;
+  const f64v rest = (y - (shifted - kRoundingShift)) * std::numbers::ln2;
+  double coefficient = 1.0 / 3628800;
+  f64v series = splat(coefficient);
+#pragma GCC unroll 10
+  for (int degree = 10; degree > 0; --degree) series = series * rest + (coefficient *= degree);
+  return f64v(u64v(series) + (u64v(shifted) << 52));
+}
+
+// Whole exponents are multiplied out, which is exact on small whole numbers.
+inline bool is_whole(double exponent) { return exponent <= 32 && exponent == std::floor(exponent); }
+
+// Replaces each of `count` (a padded count) values x in [0, 1] by x^exponent.
+inline void raise(double* values, size_t count, double exponent) {
+  const auto transform = [=](auto power) {
+    for (size_t at = 0; at < count; at += kLanes<double>)
+      store(values + at, power(load(values + at)));
+  };
+  if (exponent == 1) return;
+  if (exponent == 2) return transform([](f64v x) { return x * x; });
+  if (exponent == 4) return transform([](f64v x) { return (x * x) * (x * x); });
+  if (is_whole(exponent)) {
+    const unsigned bits = unsigned(exponent), top = std::bit_floor(bits);
+    return transform([=](f64v x) {
+      f64v power = x;
+      for (unsigned bit = top / 2; bit; bit /= 2) power *= bits & bit ? power * x : power;
+      return power;
+    });
+  }
+  // Two short loops overlap their latencies better than one long one.
+  transform([=](f64v x) { return x > 0 ? log2_of(x) * exponent : splat(-kInfinity); });
+  transform([](f64v y) { return y > -1000 ? exp2_of(larger(y, splat(-1000.0))) : f64v{}; });
+}
+
+// Joins term(value) over a padded count of values.
+template <class Term, class Join = Plus>
+inline double fold(const double* values, size_t count, Term term, Join join = {}) {
+  constexpr size_t lanes = kLanes<double>;
+  f64v even{}, odd{};
+  size_t at = 0;
+  for (; at + 2 * lanes <= count; at += 2 * lanes) {
+    even = join(even, term(load(values + at)));
+    odd = join(odd, term(load(values + at + lanes)));
+  }
+  if (at < count) even = join(even, term(load(values + at)));
+  return reduce(join(even, odd), join);
+}
+
+inline double sum_of(const double* values, size_t count) {
+  return fold(values, count, [](f64v x) { return x; });
+}
+
+inline double largest_of(const double* values, size_t count) {
+  return fold(values, count, [](f64v x) { return magnitude(x); }, larger);
+}
+
+// Divides by `divisor` > 0, even where its reciprocal would overflow.
+inline void divide(double* values, size_t count, double divisor) {
+  const double lift = divisor < 0x1p-900 ? 0x1p200 : 1, factor = 1 / (divisor * lift);
+  for (size_t at = 0; at < count; ++at) values[at] = values[at] * lift * factor;
+}
+
+// The l_p norm of a padded count of values, which it overwrites. Their largest magnitude is
+// divided out first, so no power overflows and none that matters underflows.
+inline double norm_of(double* values, size_t count, double largest, double p) {
+  if (largest == 0 || largest == kInfinity || p > 1e13) return largest;
+  divide(values, count, largest);
+  for (size_t at = 0; at < count; ++at) values[at] = std::abs(values[at]);
+  raise(values, count, p);
+  return largest * std::pow(sum_of(values, count), 1 / p);
+}
+
+// Keeps 36 bits, so that equal distances compare equal whatever the order of their terms, and a
+// distance of exactly 2 is not 1.9999999999999998.
+inline double rounded(double distance) {
+  if (distance < 0x1p-1022) return distance;
+  constexpr uint64_t dropped = 0xffff;
+  return std::bit_cast<double>((std::bit_cast<uint64_t>(distance) + dropped / 2 + 1) & ~dropped);
+}
+
+}  // namespace nnsembed

@@ -1,0 +1,197 @@
+// True Schatten-p distances, behind the interface that lp_ruler.hpp describes.
+#pragma once
+
+#include "eigenvalues.hpp"
+#include "lapack.hpp"
+#include "lp_ruler.hpp"
+#include "multiply.hpp"
+
+namespace nnsembed {
+
+// Small singular values lose half their digits in the Gram matrix. Up to this side the loss stays
+// under 3e-6 of any Schatten norm, and a batch stays in cache.
+constexpr size_t kLargestBatchedSide = 64;
+
+// A lower bound on the Schatten-p norm from m2 = sum s^2 and m4 = sum s^4 over `count` values s.
+inline double bound_from_moments(double m2, double m4, double count, double p) {
+  // Log-convexity of p -> sum s^p extends the line through 2 and 4, but only outwards.
+  if (p < 2 || p > 4) return std::sqrt(m4 / m2) * std::pow(m2 * m2 / m4, 1 / p);
+  if (count == 1) return std::sqrt(m2);
+  // In between, the least sum has one large value and the others equal.
+  const double spread = std::sqrt(larger(0.0, (count - 1) * (count * m4 - m2 * m2)));
+  const double top = (m2 + spread) / count, rest = larger(0.0, m2 - top) / (count - 1);
+  return std::pow(std::pow(top, p / 2) + (count - 1) * std::pow(rest, p / 2), 1 / p);
+}
+
+struct MatrixLayout {
+  size_t rows, columns;
+  bool complex_points, complex_queries;  // Complex points need complex queries.
+
+  // A + iB is handled as [[A, -B], [B, A]], which has each of its singular values twice.
+  size_t copies() const { return complex_queries ? 2 : 1; }
+  size_t short_side() const { return copies() * smaller(rows, columns); }
+  size_t long_side() const { return copies() * larger(rows, columns); }
+};
+
+class SchattenRuler {
+ public:
+  SchattenRuler(const Points& points, double p, MatrixLayout layout, Lapack lapack)
+      : points(points),
+        p_(p),
+        layout_(layout),
+        lapack_(lapack),
+        side_(layout.short_side()),
+        stride_((side_ + kLanes<double> - 1) / kLanes<double> * kLanes<double>),
+        per_copy_(std::pow(double(layout.copies()), -1 / p)),
+        frobenius_floor_(std::pow(smaller(layout.rows, layout.columns), smaller(0.0, 1 / p - 0.5))),
+        difference_(padded<double>(layout.rows * layout.columns * layout.copies())),
+        wide_(side_ * layout.long_side()),
+        tall_(layout.long_side() * stride_),
+        gram_(padded<double>(side_ * stride_)),
+        spectrum_(padded<double>(side_)),
+        batch_(side_ <= kLargestBatchedSide ? side_ : 1) {}
+
+  void aim(const double* query) {
+    query_ = query;
+    if (layout_.complex_queries == layout_.complex_points) return;
+    real_parts_.resize(points.width());
+    for (size_t at = 0; at < points.width(); ++at) real_parts_[at] = query[2 * at];
+  }
+
+  // Each stage costs several times the one before, and may settle the matter.
+  template <class Sink>
+  void measure(int32_t row, int64_t tag, Sink& sink) {
+    subtract(row);
+    const double unit = largest_of(difference_.data(), difference_.size());
+    if (unit == 0 || unit == kInfinity) return sink.take(tag, unit);
+    divide(difference_.data(), difference_.size(), unit);
+    const double limit = sink.limit() / unit * kProofMargin;
+    const double m2 = sum_of_squares(difference_);
+    if (p_ == 2) return sink.take(tag, rounded(unit * std::sqrt(m2)));
+    if (std::sqrt(m2) * frobenius_floor_ > limit) return;
+
+    arrange();
+    multiply<double>({wide_.data(), side_, layout_.long_side()}, tall(), square(gram_));
+    const double m4 = sum_of_squares(gram_) / layout_.copies();
+    if (p_ == 4) return sink.take(tag, rounded(unit * std::sqrt(std::sqrt(m4))));
+    if (bound_from_moments(m2, m4, side_ / layout_.copies(), p_) > limit) return;
+
+    if (p_ <= kLargestClosedForm && is_whole(p_ / 2)) {
+      return sink.take(tag, rounded(unit * per_copy_ * std::pow(trace_of_power(), 1 / p_)));
+    }
+    if (side_ > kLargestBatchedSide) {
+      lapack_.singular_values({wide_.data(), side_, layout_.long_side()}, int(layout_.long_side()),
+                              is_symmetric(m2), spectrum_.data());
+      return sink.take(tag, norm_of_spectrum(unit));
+    }
+    waiting_[batch_.size()] = {tag, unit};
+    batch_.push({gram_.data(), side_, stride_});
+    if (batch_.size() == EigenvalueBatch::kCapacity) flush(sink);
+  }
+
+  template <class Sink>
+  void flush(Sink& sink) {
+    const size_t count = batch_.size();
+    if (count) batch_.solve();
+    for (size_t matrix = 0; matrix < count; ++matrix) {
+      for (size_t at = 0; at < side_; ++at) spectrum_[at] = batch_.eigenvalue(matrix, at);
+      const double noise = 2e-15 * largest_of(spectrum_.data(), spectrum_.size());
+      for (double& value : spectrum_) value = std::sqrt(value > noise ? value : 0);
+      sink.take(waiting_[matrix].tag, norm_of_spectrum(waiting_[matrix].unit));
+    }
+  }
+
+  const Points& points;
+
+ private:
+  static constexpr double kLargestClosedForm = 12;  // Beyond it, products cost more than solving.
+
+  static double sum_of_squares(const std::vector<double>& values) {
+    return fold(values.data(), values.size(), [](f64v x) { return x * x; });
+  }
+
+  Matrix<const double> tall() const { return {tall_.data(), layout_.long_side(), stride_}; }
+  Matrix<double> square(std::vector<double>& values) const {
+    return {values.data(), side_, stride_};
+  }
+
+  void subtract(int32_t row) {
+    if (real_parts_.empty()) return points.subtract(row, query_, difference_.data());
+    points.subtract(row, real_parts_.data(), difference_.data());
+    for (size_t at = points.width(); at--;) {
+      difference_[2 * at] = difference_[at];
+      difference_[2 * at + 1] = -query_[2 * at + 1];
+    }
+  }
+
+  // Lays the difference out as a real matrix, both ways round.
+  void arrange() {
+    const size_t rows = layout_.rows, columns = layout_.columns, length = layout_.long_side();
+    const bool flip = rows > columns;
+    const size_t wide_down = flip ? 1 : length, wide_across = flip ? length : 1;
+    const size_t tall_down = flip ? stride_ : 1, tall_across = flip ? 1 : stride_;
+    const auto put = [&, wide = wide_.data(), tall = tall_.data()](size_t i, size_t j,
+                                                                   double value) {
+      wide[i * wide_down + j * wide_across] = tall[i * tall_down + j * tall_across] = value;
+    };
+    const double* entry = difference_.data();
+    for (size_t i = 0; i < rows; ++i) {
+      if (!layout_.complex_queries) {
+        for (size_t j = 0; j < columns; ++j) put(i, j, *entry++);
+        continue;
+      }
+      for (size_t j = 0; j < columns; ++j, entry += 2) {
+        put(i, j, entry[0]);
+        put(rows + i, columns + j, entry[0]);
+        put(rows + i, j, entry[1]);
+        put(i, columns + j, -entry[1]);
+      }
+    }
+  }
+
+  // Whether ignoring the skew part of the difference changes no Schatten norm by 1e-7.
+  bool is_symmetric(double m2) const {
+    if (layout_.rows != layout_.columns) return false;
+    double skew = 0;
+    for (size_t i = 0; i < side_; ++i) {
+      for (size_t j = 0; j < i; ++j) skew += std::pow(wide_[i * side_ + j] - tall()[i][j], 2);
+    }
+    return skew * side_ <= 1e-14 * m2;
+  }
+
+  // The trace of G^(p/2), for the Gram matrix G and an even p above 4.
+  double trace_of_power() {
+    const Matrix<const double> gram{gram_.data(), side_, stride_};
+    higher_ = gram_;
+    lower_.resize(gram_.size());
+    for (double reached = 4; reached < p_; reached += 4) {
+      std::swap(lower_, higher_);
+      multiply<double>({lower_.data(), side_, stride_}, gram, square(higher_));
+    }
+    if (is_whole(p_ / 4)) return sum_of_squares(higher_);
+    for (size_t at = 0; at < lower_.size(); ++at) lower_[at] *= higher_[at];
+    return sum_of(lower_.data(), lower_.size());
+  }
+
+  double norm_of_spectrum(double unit) {
+    const double largest = largest_of(spectrum_.data(), spectrum_.size());
+    return rounded(unit * (per_copy_ * norm_of(spectrum_.data(), spectrum_.size(), largest, p_)));
+  }
+
+  struct Waiting {
+    int64_t tag;
+    double unit;
+  };
+
+  double p_;
+  MatrixLayout layout_;
+  Lapack lapack_;
+  size_t side_, stride_;
+  double per_copy_, frobenius_floor_;
+  const double* query_ = nullptr;
+  std::vector<double> real_parts_, difference_, wide_, tall_, gram_, lower_, higher_, spectrum_;
+  EigenvalueBatch batch_;
+  std::array<Waiting, EigenvalueBatch::kCapacity> waiting_{};
+};
+
+}  // namespace nnsembed

@@ -1,0 +1,166 @@
+// Vectors as wide as the instruction set being compiled for. Only this file names an intrinsic.
+#pragma once
+
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+
+#if NNSEMBED_VECTOR_BYTES == 64 && defined(__AVX512BW__)
+#define NNSEMBED_X86(name) _mm512_##name
+#elif NNSEMBED_VECTOR_BYTES == 32 && defined(__AVX2__)
+#define NNSEMBED_X86(name) _mm256_##name
+#elif NNSEMBED_VECTOR_BYTES == 16 && defined(__SSE2__)
+#define NNSEMBED_X86(name) _mm_##name
+#endif
+#ifdef NNSEMBED_X86
+#include <immintrin.h>
+#endif
+
+namespace nnsembed {
+
+constexpr size_t kVectorBytes = NNSEMBED_VECTOR_BYTES;
+constexpr size_t kLineBytes = 64;  // A cache line, and the widest vector.
+
+template <class T, size_t Bytes>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(Bytes)));
+};
+template <class T, size_t Bytes = kVectorBytes>
+using Vector = typename VectorOf<T, Bytes>::type;
+template <class T>
+constexpr size_t kLanes = kVectorBytes / sizeof(T);
+
+using u8v = Vector<uint8_t>;
+using u16v = Vector<uint16_t>;
+using i32v = Vector<int32_t>;
+using u32v = Vector<uint32_t>;
+using u64v = Vector<uint64_t>;
+using f32v = Vector<float>;
+using f64v = Vector<double>;
+using f32x4 = Vector<float, 16>;
+
+// `count` rounded up to whole cache lines of T.
+template <class T>
+constexpr size_t padded(size_t count) {
+  constexpr size_t per_line = kLineBytes / sizeof(T);
+  return (count + per_line - 1) / per_line * per_line;
+}
+
+template <class T>
+inline Vector<T> load(const T* from) {
+  Vector<T> vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+template <class T>
+inline void store(T* to, Vector<T> vector) {
+  std::memcpy(to, &vector, sizeof vector);
+}
+
+template <class T>
+inline Vector<T> splat(T value) {
+  return value - Vector<T>{};
+}
+
+template <class To, class From>
+inline To convert(From vector) {
+  return __builtin_convertvector(vector, To);
+}
+
+struct Plus {
+  template <class V>
+  V operator()(V a, V b) const {
+    return a + b;
+  }
+};
+
+constexpr auto larger = [](auto a, auto b) { return a > b ? a : b; };
+constexpr auto smaller = [](auto a, auto b) { return a < b ? a : b; };
+
+inline f32v magnitude(f32v x) { return f32v(u32v(x) & 0x7fffffffu); }
+inline f64v magnitude(f64v x) { return f64v(u64v(x) & ~(uint64_t{1} << 63)); }
+
+template <class Mask>
+inline bool any(Mask mask) {
+  auto joined = mask[0];
+  for (size_t lane = 1; lane < sizeof mask / sizeof joined; ++lane) joined |= mask[lane];
+  return joined;
+}
+
+// Joins the halves of a vector until 16 bytes are left.
+template <class V, class Join>
+inline auto narrow(V vector, Join join) {
+  if constexpr (sizeof vector == 16) {
+    return vector;
+  } else {
+    Vector<std::remove_cvref_t<decltype(vector[0])>, sizeof vector / 2> halves[2];
+    std::memcpy(halves, &vector, sizeof vector);
+    return narrow(join(halves[0], halves[1]), join);
+  }
+}
+
+template <class Join = Plus>
+inline double reduce(f64v vector, Join join = {}) {
+  const auto pair = narrow(vector, join);
+  return join(pair[0], pair[1]);
+}
+
+// Reduces four vectors of 32-bit lanes at once, for little more than the price of one.
+template <class V, class Join = Plus>
+inline auto reduce_four(const V (&vectors)[4], Join join = {}) {
+  const auto a = narrow(vectors[0], join), b = narrow(vectors[1], join);
+  const auto c = narrow(vectors[2], join), d = narrow(vectors[3], join);
+  using Four = std::remove_const_t<decltype(a)>;
+  const Four ab = join(Four{a[0], b[0], a[1], b[1]}, Four{a[2], b[2], a[3], b[3]});
+  const Four cd = join(Four{c[0], d[0], c[1], d[1]}, Four{c[2], d[2], c[3], d[3]});
+  return join(Four{ab[0], ab[1], cd[0], cd[1]}, Four{ab[2], ab[3], cd[2], cd[3]});
+}
+
+inline u8v gap(u8v a, u8v b) { return larger(a, b) - smaller(a, b); }
+inline f32v gap(f32v a, f32v b) { return magnitude(a - b); }
+
+// gap_sums: |a - b| summed into 32-bit lanes, in any grouping.
+// pair_products: a * b summed over adjacent lanes; every lane must be below 2^15.
+// high_product: the upper 16 bits of a * b.
+#ifdef NNSEMBED_X86
+using Register = Vector<long long>;
+inline i32v gap_sums(u8v a, u8v b) {
+  return i32v(NNSEMBED_X86(sad_epu8)(Register(a), Register(b)));
+}
+inline i32v pair_products(u16v a, u16v b) {
+  return i32v(NNSEMBED_X86(madd_epi16)(Register(a), Register(b)));
+}
+inline u16v high_product(u16v a, u16v b) {
+  return u16v(NNSEMBED_X86(mulhi_epu16)(Register(a), Register(b)));
+}
+#else
+inline i32v pair_products(u16v a, u16v b) {
+  return i32v((u32v(a) & 0xffff) * (u32v(b) & 0xffff) + (u32v(a) >> 16) * (u32v(b) >> 16));
+}
+inline i32v gap_sums(u8v a, u8v b) {
+  const u16v pairs = u16v(gap(a, b));
+  return pair_products((pairs & 0xff) + (pairs >> 8), splat<uint16_t>(1));
+}
+inline u16v high_product(u16v a, u16v b) {
+  for (size_t lane = 0; lane < kLanes<uint16_t>; ++lane)
+    a[lane] = uint32_t{a[lane]} * b[lane] >> 16;
+  return a;
+}
+#endif
+
+inline f64v square_root(f64v x) {
+  f64v roots;
+  for (size_t lane = 0; lane < kLanes<double>; ++lane) roots[lane] = std::sqrt(x[lane]);
+  return roots;
+}
+
+inline void prefetch(const void* start, size_t bytes) {
+  for (size_t at = 0; at < bytes; at += kLineBytes) {
+    __builtin_prefetch(static_cast<const char*>(start) + at);
+  }
+}
+
+}  // namespace nnsembed

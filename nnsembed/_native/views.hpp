@@ -1,0 +1,95 @@
+// Views of arrays that Python owns. An id or offset may come from a file, so each one is checked.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <span>
+#include <stdexcept>
+#include <vector>
+
+namespace nnsembed {
+
+constexpr int32_t kNone = -1;  // Pads a list of ids.
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+struct Malformed : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+inline void require(bool condition, const char* complaint) {
+  if (!condition) [[unlikely]]
+    throw Malformed(complaint);
+}
+
+template <class T>
+std::span<T> checked_slice(std::span<T> whole, int64_t begin, int64_t end) {
+  require(0 <= begin && begin <= end && size_t(end) <= whole.size(), "a range is out of bounds");
+  return whole.subspan(begin, end - begin);
+}
+
+template <class T>
+struct Matrix {
+  T* data;
+  size_t rows, columns;
+
+  T* operator[](size_t row) const { return data + row * columns; }
+
+  std::span<T> at(int64_t row) const {
+    require(size_t(row) < rows, "an id is out of bounds");
+    return {(*this)[row], columns};
+  }
+};
+
+// Lists of ids laid end to end: list i is items[starts[i]:starts[i + 1]].
+struct Lists {
+  std::span<const int64_t> starts;
+  std::span<const int32_t> items;
+
+  size_t size() const { return starts.size() - 1; }
+
+  std::span<const int32_t> at(int64_t list) const {
+    require(size_t(list) < size(), "an id is out of bounds");
+    return checked_slice(items, starts[list], starts[list + 1]);
+  }
+};
+
+// A set of ids below a limit, emptied in time proportional to its size.
+class IdSet {
+ public:
+  explicit IdSet(size_t limit) : limit_(limit), words_(limit / 64 + 1) {}
+
+  // Adds `ids`, up to any padding, and returns those that are new, valid until the next call.
+  std::span<const int32_t> insert(std::span<const int32_t> ids) {
+    if (members_.size() < size_ + ids.size()) members_.resize(2 * (size_ + ids.size()));
+    int32_t* const fresh = members_.data() + size_;
+    size_t count = 0;
+    for (const int32_t id : ids) {
+      if (size_t(uint32_t(id)) >= limit_) {
+        require(id == kNone, "an id is out of bounds");
+        break;
+      }
+      uint64_t& word = words_[uint32_t(id) / 64];
+      const uint64_t bit = uint64_t{1} << uint32_t(id) % 64;
+      fresh[count] = id;
+      count += !(word & bit);  // A branch here would be mispredicted half the time.
+      word |= bit;
+    }
+    size_ += count;
+    return {fresh, count};
+  }
+
+  std::span<const int32_t> members() const { return {members_.data(), size_}; }
+
+  void clear() {
+    for (const int32_t id : members()) words_[uint32_t(id) / 64] = 0;
+    size_ = 0;
+  }
+
+ private:
+  size_t limit_, size_ = 0;
+  std::vector<uint64_t> words_;
+  std::vector<int32_t> members_;
+};
+
+}  // namespace nnsembed

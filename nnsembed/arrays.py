@@ -1,0 +1,106 @@
+"""The array layouts that the native code shares with Python."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+NONE = -1  # pads a row of ids
+LINE_BYTES = 64
+
+
+class Lists(NamedTuple):
+    """Lists of ids laid end to end: list i is items[starts[i]:starts[i + 1]]."""
+
+    starts: np.ndarray  # int64
+    items: np.ndarray  # int32
+
+    @classmethod
+    def of_sizes(cls, sizes: np.ndarray, items: np.ndarray) -> Self:
+        starts = np.zeros(len(sizes) + 1, np.int64)
+        np.cumsum(sizes, out=starts[1:])
+        return cls(starts, np.ascontiguousarray(items, np.int32))
+
+    @classmethod
+    def of_rows(cls, table: np.ndarray) -> Self:
+        return cls.of_sizes(np.full(len(table), table.shape[1]), table.ravel())
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def owners(self) -> np.ndarray:
+        """For each item, the list that holds it."""
+        return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), self.sizes)
+
+    def keep(self, wanted: np.ndarray) -> Self:
+        """The same lists with only the items where `wanted` is true."""
+        kept_before = np.concatenate([[0], np.cumsum(wanted)])
+        return type(self)(kept_before[self.starts], self.items[wanted])
+
+
+class Answers(NamedTuple):
+    """What a search found: a row for each query, nearest first, padded with NONE and inf."""
+
+    rows: np.ndarray  # (m, k) int32: positions among the stored points
+    distances: np.ndarray  # (m, k) float64
+    evaluations: np.ndarray  # (m,) int64
+
+    @classmethod
+    def none(cls, count: int, k: int) -> Self:
+        rows = np.full((count, k), NONE, np.int32)
+        return cls(rows, np.full((count, k), np.inf), np.zeros(count, np.int64))
+
+    @classmethod
+    def gathered(cls, count: int, parts: Sequence[tuple[slice | np.ndarray, "Answers"]]) -> Self:
+        """Each part's answers at its places, in order. Evaluations for one query add up."""
+        whole = cls.none(count, max((part.rows.shape[1] for _, part in parts), default=0))
+        for places, part in parts:
+            width = part.rows.shape[1]
+            whole.rows[places, :width], whole.distances[places, :width] = part.rows, part.distances
+            whole.rows[places, width:], whole.distances[places, width:] = NONE, np.inf
+            whole.evaluations[places] += part.evaluations
+        return whole
+
+    def keep(self, wanted: np.ndarray, k: int | None = None) -> Self:
+        """Only the first `k` wanted neighbours of each query; by default all of them."""
+        columns = np.cumsum(wanted, axis=1) - 1
+        kept = self.none(len(wanted), int(columns.max(initial=-1)) + 1 if k is None else k)
+        source = np.nonzero(wanted & (columns < kept.rows.shape[1]))
+        target = source[0], columns[source]
+        kept.rows[target], kept.distances[target] = self.rows[source], self.distances[source]
+        return kept._replace(evaluations=self.evaluations)
+
+
+def spans(first: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The ranges [first, first + count), concatenated."""
+    ends = np.cumsum(count)
+    return np.repeat(first - (ends - count), count) + np.arange(count.sum())
+
+
+def padded(count: int, dtype: DTypeLike) -> int:
+    """`count` values rounded up to whole cache lines."""
+    per_line = LINE_BYTES // np.dtype(dtype).itemsize
+    return -(-count // per_line) * per_line
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that starts on a cache line, so that no row straddles more lines than it must."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + LINE_BYTES, np.uint8)
+    start = -raw.__array_interface__["data"][0] % LINE_BYTES
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_join(*parts: np.ndarray) -> np.ndarray:
+    """The rows of all `parts`, in a new aligned array."""
+    shape = (sum(map(len, parts)), *parts[0].shape[1:])
+    return np.concatenate(parts, out=aligned_empty(shape, parts[0].dtype))
+
+
+def real_rows(points: np.ndarray) -> np.ndarray:
+    """A C-ordered stack as flat rows of real numbers; a complex number becomes a pair."""
+    flat = points.reshape(len(points), math.prod(points.shape[1:]))
+    return flat.view(flat.real.dtype) if flat.dtype.kind == "c" else flat

@@ -1,0 +1,35 @@
+"""True distances from queries to stored points, natively."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nnsembed.arrays import Lists, real_rows
+
+if TYPE_CHECKING:
+    from nnsembed._native.portable import Ruler as NativeRuler
+    from nnsembed.spaces.base import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Ruler:
+    """Checked `points` of `space`, ready to be measured."""
+
+    space: "Space"
+    points: np.ndarray
+
+    def aimed_at(self, queries: np.ndarray) -> tuple["NativeRuler", np.ndarray]:
+        """The native ruler, and checked `queries` in the form that it takes."""
+        is_complex = "c" in (queries.dtype.kind, self.points.dtype.kind)
+        wide = np.ascontiguousarray(queries, np.complex128 if is_complex else np.float64)
+        return self.space.native_ruler(real_rows(self.points), is_complex), real_rows(wide)
+
+    def distances(
+        self, queries: np.ndarray, rows: Lists, radii: float | np.ndarray = np.inf
+    ) -> np.ndarray:
+        """From each query to each row on its list; inf for padding and beyond the radius."""
+        native, wide = self.aimed_at(queries)
+        distances = np.empty(len(rows.items))
+        native.distances(wide, rows, np.full(len(queries), radii, np.float64), distances)
+        return distances
