@@ -1,0 +1,63 @@
+"""The libraries that a user would run instead, each set up to do its best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nnsembed.bench.method import BuildCost, Method
+from nnsembed.bench.peers.base import GraphPeer, PeerUnavailable, ScanPeer
+from nnsembed.bench.peers.builds import BuildStore, failure
+from nnsembed.bench.peers.faiss_hnsw import FaissHnsw, FaissReranked, FrobeniusReranked
+from nnsembed.bench.peers.nmslib_hnsw import Nmslib
+from nnsembed.bench.peers.nndescent import NnDescent
+from nnsembed.bench.peers.scans import FaissFlat, NumpyScan, SimdScan, SklearnScan
+from nnsembed.bench.peers.usearch_hnsw import Usearch
+from nnsembed.bench.scoring import Problem
+from nnsembed.spaces import LpSpace, Space
+
+PeerKind = type[ScanPeer] | type[GraphPeer]
+
+
+@dataclass
+class Peers:
+    """The peers that are ready to search, and by name why each of the others is not."""
+
+    methods: list[Method] = field(default_factory=list)
+    builds: dict[str, BuildCost] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+
+
+def peer_kinds(space: Space) -> list[PeerKind]:
+    """Every peer for a norm: scans first, then the likely winners, which cut later sweeps short."""
+    if not isinstance(space, LpSpace):
+        return [NumpyScan, FrobeniusReranked]
+    reranked: list[PeerKind] = [] if space.p == 2 else [FaissReranked]
+    return [SimdScan, FaissFlat, SklearnScan, Usearch, NnDescent, *reranked, FaissHnsw, Nmslib]
+
+
+def open_peers(
+    kinds: Sequence[PeerKind], problem: Problem, threads: int, store: BuildStore
+) -> Peers:
+    """Build or fetch each peer. One that is missing, fails or runs out of time stops no other."""
+    points = problem.points.astype(np.result_type(problem.points, problem.queries), copy=False)
+    peers = Peers()
+    for kind in kinds:
+        try:
+            _enter(kind(problem.space, points, threads), problem, store, peers)
+        except PeerUnavailable as reason:
+            peers.left_out[kind.name] = str(reason)
+        except Exception as error:
+            peers.left_out[kind.name] = str(failure(error))
+    return peers
+
+
+def _enter(peer: ScanPeer | GraphPeer, problem: Problem, store: BuildStore, peers: Peers) -> None:
+    if isinstance(peer, ScanPeer):
+        methods = [peer.method(problem.k)]
+    else:
+        path, peers.builds[peer.name] = store.fetch(peer)
+        methods = peer.methods(path, problem.k)
+    # The first search loads and compiles, and is where a peer that cannot work shows it.
+    methods[0].search(problem.queries[:1], methods[0].knobs[0])
+    peers.methods += methods

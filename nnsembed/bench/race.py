@@ -1,0 +1,59 @@
+"""nnsembed and its peers, swept on the same queries and then timed in turns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from nnsembed.bench.machine import limit_library_threads
+from nnsembed.bench.method import Method
+from nnsembed.bench.subject import Subject
+from nnsembed.bench.sweep import Trial, finalists, frontier, retime, sweep, try_setting
+
+_FULL_RECALL = 0.995
+# Whole curves hold many more settings, some of them slow.
+_CURVE_ROUNDS = 3
+_ROUNDS = 7
+
+
+@dataclass(frozen=True)
+class Race:
+    """Trials whose speeds can be compared: ours by default, by effort and by scan, and theirs."""
+
+    default: Trial
+    efforts: list[Trial]
+    scan: Trial
+    theirs: list[Trial]
+
+    @property
+    def ours(self) -> list[Trial]:
+        return [self.default, *self.efforts, self.scan]
+
+    def results(self) -> list[dict[str, Any]]:
+        """A document for each of our trials, then for the best of each peer's."""
+        return [
+            trial.to_document() | {"speed_up_over_scan": trial.speed / self.scan.speed}
+            for trial in self.ours + frontier(self.theirs)
+        ]
+
+
+def race(
+    subject: Subject, peers: Sequence[Method], recalls: Sequence[float], whole_curves: bool = False
+) -> Race:
+    """Each side's fastest settings at `recalls`, and if asked enough others to draw its curves."""
+    judge, reach = subject.judge, _FULL_RECALL if whole_curves else 0
+
+    def chosen(trials: list[Trial], stated: Sequence[float]) -> list[Trial]:
+        kept = {trial for recall in stated for trial in finalists(trials, recall)}
+        if whole_curves:
+            kept.update(frontier([trial for trial in trials if not trial.is_refinement]))
+        return [trial for trial in trials if trial in kept]
+
+    with limit_library_threads(subject.threads):
+        default = try_setting(subject.by_request(), 0, judge)
+        own_recalls = [*recalls, default.score.recall]
+        scan, *efforts = sweep([subject.by_scan(), subject.by_effort()], judge, own_recalls, reach)
+        theirs = sweep(peers, judge, recalls, reach)
+        sides = [default], chosen(efforts, own_recalls), [scan], chosen(theirs, recalls)
+        rounds = _CURVE_ROUNDS if whole_curves else _ROUNDS
+        (default,), efforts, (scan,), theirs = retime(*sides, rounds=rounds)
+    return Race(default, efforts, scan, theirs)

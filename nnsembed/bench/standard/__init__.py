@@ -1,0 +1,1 @@
+"""The standard suite: every published figure, measured beside its target."""

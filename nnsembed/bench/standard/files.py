@@ -1,0 +1,64 @@
+"""What surrounds a search: starting the process, reading text, writing results."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from nnsembed import formats
+from nnsembed.bench.standard.processes import NNSEMBED, run_quietly
+from nnsembed.bench.standard.rows import Row, at_most, time_row
+from nnsembed.bench.standard.workbench import Case, Workbench
+from nnsembed.bench.subject import Subject
+from nnsembed.bench.timing import interleaved
+from nnsembed.formats.results import FORMATS, open_results
+
+_CASE = Case("rootsift", 4)
+_CSV_BYTES = 10**8
+_QUERY_REPEATS = 20
+
+
+def files(bench: Workbench) -> Iterator[Row]:
+    """One query from the shell, reading a CSV file, and writing results."""
+    subject = bench.subject(_CASE)
+    with tempfile.TemporaryDirectory() as name:
+        yield _one_query(subject, Path(name))
+        yield _reading(subject.problem.points, Path(name) / "points.csv")
+        yield from _writing(subject, Path(name))
+
+
+def _one_query(subject: Subject, folder: Path) -> Row:
+    index, query = folder / "index.msgpack", folder / "query.npy"
+    subject.index.save(index)
+    np.save(query, subject.problem.queries[:1])
+    commands = [*NNSEMBED, "query", str(index), str(query)], [sys.executable, "-c", "import numpy"]
+    ours, theirs = interleaved([partial(run_quietly, command) for command in commands], 15)
+    what = f"{_CASE}, one query, whole process"
+    return time_row(what, ours, '`python -c "import numpy"`', theirs, at_most(3))
+
+
+def _reading(points: np.ndarray, path: Path) -> Row:
+    row_bytes = len("0.123456,") * points.shape[1]
+    np.savetxt(path, points[: _CSV_BYTES // row_bytes], "%.6f", delimiter=",")
+    readers = partial(formats.read_points, str(path)), partial(np.loadtxt, path, delimiter=",")
+    ours, theirs = interleaved(readers, 3)
+    what = f"reading {path.stat().st_size / 1e6:.0f} MB of CSV"
+    return time_row(what, ours, "`numpy.loadtxt`", theirs, at_most(1.5))
+
+
+def _writing(subject: Subject, folder: Path) -> Iterator[Row]:
+    queries = np.concatenate([subject.problem.queries] * _QUERY_REPEATS)
+    found = subject.query(queries)
+
+    def write(suffix: str) -> None:
+        with open_results(str(folder / f"found.{suffix}")) as writer:
+            writer.write(found, np.arange(len(queries)))
+
+    writers = [partial(write, suffix) for suffix in FORMATS]
+    finding, *writing = interleaved([partial(subject.query, queries), *writers], 3)
+    for suffix, seconds in zip(FORMATS, writing, strict=True):
+        what = f"{_CASE}, writing {len(queries):,} answers as {suffix}"
+        yield time_row(what, seconds, "finding them", finding, at_most(1))

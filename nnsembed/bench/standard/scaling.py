@@ -1,0 +1,87 @@
+"""More threads, more points, and shards."""
+
+import multiprocessing
+import statistics
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from nnsembed.bench import datasets
+from nnsembed.bench.report import figure
+from nnsembed.bench.standard.processes import NNSEMBED, peak_memory
+from nnsembed.bench.standard.rows import Row, at_least, at_most, size_row, time_row
+from nnsembed.bench.standard.workbench import NATURAL_SETS, Case, Workbench
+from nnsembed.bench.subject import DEFAULT_RECALL, Subject, build_index
+from nnsembed.bench.sweep import finalists, retime, sweep
+from nnsembed.bench.timing import timed
+
+_LARGE = Case("rootsift1m", 4)
+_QUERY_REPEATS = 10
+
+
+def threads(bench: Workbench) -> Iterator[Row]:
+    """Two threads against one. The target is 1.8, or what two processes gain if that is less."""
+    for case in (Case(data, 4) for data in NATURAL_SETS):
+        subject = bench.subject(case)
+        queries = np.concatenate([subject.problem.queries] * _QUERY_REPEATS)
+        yield _second_thread(f"{case}, build", partial(build_index, subject.problem), rounds=1)
+        yield _second_thread(f"{case}, query", partial(subject.index.query, queries), rounds=7)
+
+
+def _second_thread(what: str, task: Callable[..., object], rounds: int) -> Row:
+    alone, shared = partial(task, threads=1), partial(task, threads=2)
+    times = [(timed(alone)[1], timed(shared)[1], _in_two_processes(alone)) for _ in range(rounds)]
+    one, two, side_by_side = map(statistics.median, zip(*times, strict=True))
+    machine_gain = 2 * one / side_by_side
+    other = f"one thread: {figure(one)} s; two processes gain {figure(machine_gain)}"
+    return Row(what, f"{figure(two)} s", other, one / two, at_least(min(1.8, machine_gain)))
+
+
+def _in_two_processes(task: Callable[[], object]) -> float:
+    """The seconds that `task` takes while a copy of it runs alongside."""
+    context = multiprocessing.get_context("fork")
+    together, seconds = context.Barrier(2), context.Array("d", 2)
+
+    def run(place: int) -> None:
+        together.wait()
+        seconds[place] = timed(task)[1]
+
+    children = [context.Process(target=run, args=(place,)) for place in range(2)]
+    for child in children:
+        child.start()
+    for child in children:
+        child.join()
+        if child.exitcode:
+            raise ChildProcessError(f"a timed process ended with {child.exitcode}")
+    return statistics.mean(seconds[:])
+
+
+def size(bench: Workbench) -> Iterator[Row]:
+    """A million points against the first tenth of them."""
+    whole = bench.subject(_LARGE)
+    points = whole.problem.points
+    tenth = Subject.build(replace(whole.problem, points=points[: len(points) // 10]))
+    name = "its first tenth"
+    yield time_row(f"{_LARGE}, build", whole.cost.seconds, name, tenth.cost.seconds, at_most(14))
+    sides = [
+        finalists(sweep([subject.by_effort()], subject.judge, [DEFAULT_RECALL]), DEFAULT_RECALL)
+        for subject in (whole, tenth)
+    ]
+    (large,), (small,) = retime(*sides, rounds=9)
+    what = f"{_LARGE}, {len(large.queries):,} queries at recall {DEFAULT_RECALL}"
+    yield time_row(what, large.seconds, name, small.seconds, at_most(2.5))
+
+
+def memory(bench: Workbench) -> Iterator[Row]:
+    """Peak resident memory of `nnsembed build`, whole and in shards."""
+    bench.problem(_LARGE)  # makes the file
+    data = datasets.base_path(bench.data_folder, _LARGE.data)
+    with tempfile.TemporaryDirectory() as folder:
+        build = [*NNSEMBED, "build", str(data), "--p", "4", "--threads", "1", "-o"]
+        whole = peak_memory([*build, f"{folder}/whole.msgpack"])
+        yield size_row(f"{_LARGE}, build", whole, "the .npy", data.stat().st_size, at_most(2.5))
+        sharded = peak_memory([*build, f"{folder}/sharded.msgpack", "--shards", "4"])
+        yield size_row(f"{_LARGE}, four shards", sharded, "unsharded", whole, at_most(0.4))

@@ -1,0 +1,90 @@
+"""Everything that `nnsembed bench` measures on one data set."""
+
+import time
+import warnings
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nnsembed.bench.machine import describe_machine
+from nnsembed.bench.peers import Peers
+from nnsembed.bench.race import race
+from nnsembed.bench.subject import DEFAULT_RECALL, Subject
+from nnsembed.bench.sweep import Trial, fastest
+from nnsembed.bench.timing import timed
+from nnsembed.errors import DataError, NnsembedWarning
+
+_MOST_QUERIES = 1000
+_COMPARED_RECALLS = (0.9, DEFAULT_RECALL, 0.99)
+_LATENCY_SECONDS = 1
+
+
+def hold_out(points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points to index, and up to a tenth of them taken out at random to be the queries."""
+    if len(points) < 2:
+        raise DataError("one point leaves none to hold out: pass QUERIES too")
+    count = min(_MOST_QUERIES, max(1, len(points) // 10))
+    chosen = np.random.default_rng(seed).choice(len(points), count, replace=False)
+    return np.delete(points, chosen, axis=0), points[chosen]
+
+
+def sample_queries(queries: np.ndarray, seed: int) -> np.ndarray:
+    """The queries, or a random sample if there are more than a measurement needs."""
+    if len(queries) == 0:
+        raise DataError("there are no queries: leave QUERIES out to have some held out")
+    if len(queries) <= _MOST_QUERIES:
+        return queries
+    message = f"measuring on {_MOST_QUERIES:,} of the {len(queries):,} queries"
+    warnings.warn(message, NnsembedWarning, stacklevel=1)
+    return np.random.default_rng(seed).choice(queries, _MOST_QUERIES, replace=False)
+
+
+def survey(subject: Subject, peers: Peers) -> dict[str, Any]:
+    """The figures, as a document that JSON can hold."""
+    outcome = race(subject, peers.methods, _COMPARED_RECALLS, whole_curves=True)
+    results = outcome.results()
+    for trial, result in zip(outcome.ours, results, strict=False):
+        result.update(_latency(trial))
+    problem = subject.problem
+    builds = {"nnsembed": subject.cost} | peers.builds
+    return {
+        "machine": describe_machine(),
+        "problem": {
+            "norm": problem.space.name,
+            "p": problem.space.p,
+            "points": len(problem.points),
+            "shape": problem.space.shape,
+            "dtype": problem.points.dtype.name,
+            "queries": len(problem.queries),
+            "k": problem.k,
+            "threads": subject.threads,
+        },
+        "builds": {name: asdict(cost) for name, cost in builds.items()},
+        "results": results,
+        "against_best_peer": _comparisons(outcome.ours, outcome.theirs),
+        "left_out": peers.left_out,
+    }
+
+
+def _latency(trial: Trial) -> dict[str, float]:
+    """Of queries asked one at a time."""
+    deadline, times = time.perf_counter() + _LATENCY_SECONDS, []
+    for query in trial.queries:
+        times.append(timed(partial(trial.method.search, query[None], trial.knob))[1])
+        if time.perf_counter() > deadline:
+            break
+    median, tail = 1000 * np.percentile(times, [50, 99])
+    return {"latency_median_ms": float(median), "latency_p99_ms": float(tail)}
+
+
+def _comparisons(ours: list[Trial], theirs: list[Trial]) -> list[dict[str, Any]]:
+    pairs = {
+        recall: (fastest(ours, recall), fastest(theirs, recall)) for recall in _COMPARED_RECALLS
+    }
+    return [
+        {"recall": recall, "peer": peer.method.name, "speed_ratio": own.speed / peer.speed}
+        for recall, (own, peer) in pairs.items()
+        if own and peer
+    ]

@@ -1,0 +1,139 @@
+"""`nnsembed bench`."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from nnsembed import formats
+from nnsembed.bench import plots, report
+from nnsembed.bench.peers import Peers, open_peers, peer_kinds
+from nnsembed.bench.peers.builds import BuildStore
+from nnsembed.bench.scoring import Problem
+from nnsembed.bench.subject import Subject
+from nnsembed.bench.survey import hold_out, sample_queries, survey
+from nnsembed.cli import options
+from nnsembed.errors import UsageError
+from nnsembed.spaces import space_for
+from nnsembed.storage.atomic import check_writable
+
+
+@click.command("bench")
+@click.argument("data")
+@click.argument("queries", required=False)
+@options.norm
+@options.p
+@options.shape
+@click.option(
+    "-k",
+    metavar="K",
+    type=click.IntRange(min=1),
+    default=10,
+    show_default=True,
+    help="How many neighbours to find.",
+)
+@click.option("--calibrate", metavar="QUERIES", help="Other queries, to calibrate recall on.")
+@click.option("--peers", is_flag=True, help="Also measure the other libraries that are installed.")
+@click.option(
+    "--peer-time-limit",
+    metavar="SECONDS",
+    type=click.IntRange(1, 10**6),
+    default=600,
+    show_default=True,
+    help="With --peers: leave out a library whose build takes longer.",
+)
+@click.option(
+    "--json", "json_path", metavar="FILE", help="Save the figures, hardware and versions."
+)
+@click.option("--plot", metavar="FILE", help="Draw recall against queries/s: .png, .svg or .pdf.")
+@options.seed
+@click.option(
+    "--threads",
+    metavar="N",
+    type=click.IntRange(min=1),
+    default=1,
+    show_default=True,
+    help="How many threads every build and search uses.",
+)
+@options.reading
+def command(
+    data: str,
+    queries: str | None,
+    calibrate: str | None,
+    json_path: str | None,
+    plot: str | None,
+    **settings: Any,
+) -> None:
+    """Measure recall and speed on the points in DATA.
+
+    Builds an index, finds the true neighbours of QUERIES (or of some points held out of DATA), and
+    searches at rising effort. Recall is the share of answers that are as near as the true k-th
+    neighbour. The worst ratio is that of an answer's distance to the true distance of its rank.
+    Queries/s is for the whole batch, and latency for queries asked one at a time.
+
+    \b
+    Examples:
+      nnsembed bench sample_data/fashion.npy sample_data/fashion_queries.npy --p 4
+      nnsembed bench sample_data/covariances.npy --norm schatten --p 1 --json nuclear.json
+    """
+    if options.was_given("peer_time_limit") and not settings["peers"]:
+        raise UsageError("--peer-time-limit applies with --peers only")
+    options.check_one_stdin(data, queries, calibrate)
+    if plot is not None:
+        plots.check_can_plot(plot)
+    for output in (json_path, plot):
+        if output is not None:
+            check_writable(output, [data, queries, calibrate])
+    problem, sample = _read(data, queries, calibrate, settings)
+    with options.blaming(data):
+        figures = _measure(problem, sample, settings)
+    click.echo("\n".join(report.survey_lines(figures)), err=json_path == "-")
+    if json_path is not None:
+        report.write_json(json_path, figures)
+    if plot is not None:
+        title = report.problem_title(figures["problem"])
+        plots.plot_recall_against_speed(plot, {title: figures["results"]})
+
+
+def _read(
+    data: str, queries: str | None, calibrate: str | None, settings: dict[str, Any]
+) -> tuple[Problem, np.ndarray | None]:
+    """The problem that the files pose, and the queries to calibrate on."""
+    reading, seed = settings["reading"], settings["seed"]
+    table = formats.read_points(data, reading)
+    with options.blaming(data):
+        norm = {name: settings[name] for name in ("norm", "p", "shape")}
+        space, points = space_for(table.values, **norm)
+
+    def read_queries(source: str) -> np.ndarray:
+        plain = reading._replace(columns=None, label_column=None, input_format=None)
+        found = formats.read_points(
+            source, plain._replace(role="queries", expected_names=table.column_names)
+        )
+        with options.blaming(source):
+            return space.check(found.values)
+
+    with options.blaming(queries or data):
+        if queries is None:
+            points, asked = hold_out(points, seed)
+        else:
+            asked = sample_queries(read_queries(queries), seed)
+    problem = Problem(space, points, asked, min(settings["k"], len(points)))
+    return problem, None if calibrate is None else read_queries(calibrate)
+
+
+def _measure(
+    problem: Problem, sample: np.ndarray | None, settings: dict[str, Any]
+) -> dict[str, Any]:
+    threads, seed, progress = settings["threads"], settings["seed"], options.shows_progress()
+    subject = Subject.build(problem, threads, seed=seed, calibrate=sample, progress=progress)
+    peers = Peers()
+    if settings["peers"]:
+        options.tell_terminal("Building the peers' indexes, which may take minutes each.")
+        with tempfile.TemporaryDirectory() as folder:
+            store = BuildStore(Path(folder), settings["peer_time_limit"])
+            peers = open_peers(peer_kinds(problem.space), problem, threads, store)
+    options.tell_terminal("Timing the searches.")
+    return survey(subject, peers)

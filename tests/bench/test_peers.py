@@ -1,0 +1,130 @@
+import multiprocessing
+import os
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist, minkowski, pdist
+from support import fake_peers
+
+from nnsembed.bench.peers import open_peers
+from nnsembed.bench.peers.builds import BuildStore
+from nnsembed.bench.peers.faiss_hnsw import FaissHnsw, FaissReranked, FrobeniusReranked
+from nnsembed.bench.peers.matrices import are_hermitian, frobenius_vectors
+from nnsembed.bench.peers.nmslib_hnsw import Nmslib
+from nnsembed.bench.peers.scans import FaissFlat, NumpyScan, SimdScan, SklearnScan
+from nnsembed.bench.peers.usearch_hnsw import Usearch
+from nnsembed.bench.scoring import Judge, Problem
+from nnsembed.spaces import space_for
+
+
+def vector_judge(p=4, dtype=np.float32, seed=0):
+    values = np.random.default_rng(seed).uniform(0, 255, (320, 19)).astype(dtype)
+    space, points = space_for(values[20:], p=p)
+    distances = cdist(values[:20], points, "minkowski", p=p)
+    return Judge(Problem(space, points, values[:20], 5), distances.argsort()[:, :5])
+
+
+def matrices(kind):
+    rng = np.random.default_rng(1)
+    if kind == "bytes":
+        return rng.integers(0, 256, (120, 3, 4), np.uint8)
+    square = rng.normal(size=(120, 4, 4)) + (
+        1j * rng.normal(size=(120, 4, 4)) if kind == "complex" else 0
+    )
+    stack = square + square.mT.conj()
+    if kind == "asymmetric queries":
+        stack[:10] += 2 * square[:10]
+    return stack
+
+
+def recall_at_full_width(kind, judge, folder):
+    if not all(map(find_spec, kind.modules)):
+        pytest.skip(f"{kind.name} is not installed")
+    peers = open_peers([kind], judge.problem, 1, BuildStore(folder, 120))
+    assert peers.left_out == {}
+    method, queries = peers.methods[0], judge.problem.queries
+    answers = (method.search(batch, method.knobs[-1]) for batch in (queries, queries[:1]))
+    return min(judge.score(ids).recall for ids in answers)
+
+
+@pytest.mark.parametrize(
+    ("kind", "p", "dtype"),
+    [
+        (SklearnScan, 4, np.uint8),
+        (SimdScan, 4, np.uint8),
+        (FaissFlat, 4, np.float32),
+        (FaissFlat, np.inf, np.float32),
+        (FaissHnsw, 4, np.float32),
+        (FaissReranked, 4, np.uint8),
+        (Usearch, 4, np.uint8),
+        (Usearch, 4, np.float64),
+        (Nmslib, 4, np.float32),
+    ],
+)
+def test_peers_search_in_the_norm_asked_for(kind, p, dtype, tmp_path):
+    """The l_2 neighbours would score about 0.7."""
+    assert recall_at_full_width(kind, vector_judge(p, dtype), tmp_path) >= 0.98
+
+
+@pytest.mark.parametrize("data", ["symmetric", "complex", "bytes", "asymmetric queries"])
+@pytest.mark.parametrize("kind", [NumpyScan, FrobeniusReranked])
+def test_matrix_peers_find_the_nuclear_neighbours(kind, data, tmp_path):
+    stack = matrices(data)
+    space, points = space_for(stack[10:], norm="schatten", p=1)
+    distances = np.linalg.norm(1.0 * stack[:10, None] - points, "nuc", axis=(2, 3))
+    judge = Judge(Problem(space, points, stack[:10], 5), distances.argsort()[:, :5])
+    assert recall_at_full_width(kind, judge, tmp_path) == 1
+
+
+@pytest.mark.parametrize("data", ["symmetric", "complex", "bytes"])
+def test_packing_keeps_frobenius_distances(data):
+    stack = matrices(data)[:9]
+    assert are_hermitian(stack) == (data != "bytes")
+    expected = [
+        np.linalg.norm(1.0 * stack[i] - other) for i in range(9) for other in stack[i + 1 :]
+    ]
+    assert pdist(frobenius_vectors(stack, data != "bytes")) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 2.7, np.inf])
+def test_compiled_kernels_agree_with_scipy(p):
+    pytest.importorskip("numba")
+    from nnsembed.bench.peers.kernels import rooted_distance
+
+    left, right = np.random.default_rng(2).normal(size=(2, 37)).astype(np.float32)
+    right[:5] = left[:5]
+    assert rooted_distance(p)(left, right) == pytest.approx(minkowski(left, right, p), rel=1e-5)
+    assert rooted_distance(p)(left, left) == 0
+
+
+@pytest.mark.parametrize(
+    ("kind", "time_limit", "reason"),
+    [
+        (fake_peers.Missing, 60, "needs a_module_that_nobody_has: pip install 'nnsembed[peers]'"),
+        (fake_peers.Raising, 60, "failed: RuntimeError: too few points"),
+        (fake_peers.Crashing, 60, "failed: its build crashed"),
+        (fake_peers.Endless, 0.2, "ran out of time: its build took over 0.2 s"),
+        (fake_peers.Unsearchable, 60, "failed: ZeroDivisionError: division by zero"),
+        (fake_peers.Working, 0, "has no cached build"),
+    ],
+)
+def test_a_peer_left_out_is_named_and_stops_no_other(kind, time_limit, reason, tmp_path):
+    space, points = space_for(matrices("symmetric"), norm="schatten")
+    problem = Problem(space, points, points[:2], 1)
+    peers = open_peers([kind, NumpyScan], problem, 1, BuildStore(tmp_path, time_limit))
+    assert peers.left_out == {kind.name: reason}
+    assert [method.name for method in peers.methods] == [NumpyScan.name]
+    assert multiprocessing.active_children() == []
+
+
+def test_a_build_is_made_by_a_child_and_reused_for_the_same_points_and_norm_only(tmp_path):
+    def opened(judge, time_limit):
+        return open_peers([fake_peers.Working], judge.problem, 1, BuildStore(tmp_path, time_limit))
+
+    first = opened(vector_judge(), 60)
+    (path,) = tmp_path.glob("*.index")
+    assert int(path.read_text()) != os.getpid()
+    assert opened(vector_judge(), 0).builds == first.builds
+    assert list(opened(vector_judge(seed=1), 0).left_out) == ["working"]
+    assert list(opened(vector_judge(p=3), 0).left_out) == ["working"]
