@@ -20,3 +20,13 @@ def stretch_bound(space: Space, exponent: float, q: float) -> float:
     weight = abs(1 - 2 / min(max(2, q), exponent))
     lipschitz = ratio ** (1 - weight) * (2 * ratio - 1) ** weight
     return lipschitz * space.spectrum_size ** (1 / exponent - 1 / space.p)
+
+
+def shrinkage_bound(snowflake: float, residual: float | None) -> float:
+    """How far the q-th power mean of the distances can fall, on the points that were centred.
+
+    `residual` is None for the coordinate-wise median.
+    """
+    if residual is None:
+        return 2**snowflake
+    return 2**snowflake / math.sqrt(2 * (1 - residual**2)) if residual < 1 else math.inf
