@@ -35,6 +35,10 @@ class Header(NamedTuple):
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    def view(self, data: mmap.mmap | bytearray, offset: int = 0) -> np.ndarray:
+        values = np.frombuffer(data, self.dtype, offset=offset)
+        return values.reshape(self.shape, order="F" if self.fortran_order else "C")
+
 
 def npy_header(source: Source) -> Header:
     """Read the header of a .npy file of any version."""
@@ -131,25 +135,30 @@ def _read_array(source: Source, header: Header, options: ReadOptions) -> Iterato
     check_limits(source, (shape[-1], *shape[:-1]) if last else shape)
     if source.streaming and len(shape) > 1 and not (last or header.fortran_order):
         yield from _arriving_rows(source, np.dtype((header.dtype, shape[1:])), shape[0])
+    elif source.size is not None:
+        yield from _sliced_map(source, header, last)
     else:
-        yield from sliced(source, _whole_array(source, header), last)
+        yield from sliced(source, header.view(_read_payload(source, header)), last)
     if source.size is None and source.peek(1):
         raise source.error(f"more follows the {spell_shape(shape)} array: send one array only")
 
 
-def _whole_array(source: Source, header: Header) -> np.ndarray:
-    data: memoryview | bytearray
-    if source.size is not None:
-        data = memoryview(_mapped(source))[source.position :]
-    else:
-        source.require_memory(header.nbytes)
-        data = bytearray()
-        while chunk := source.read(min(_CHUNK_BYTES, header.nbytes - len(data))):
-            data += chunk
-        if len(data) < header.nbytes:
-            raise _wrong_size(source, header, len(data))
-    order = "F" if header.fortran_order else "C"
-    return np.frombuffer(data, header.dtype).reshape(header.shape, order=order)  # type: ignore[call-overload]
+def _sliced_map(source: Source, header: Header, last: bool) -> Iterator[np.ndarray]:
+    mapped = _mapped(source)
+    for block in sliced(source, header.view(mapped, source.position), last):
+        yield block
+        if source.streaming:
+            mapped.madvise(mmap.MADV_DONTNEED)  # or the pages read so far count as our memory
+
+
+def _read_payload(source: Source, header: Header) -> bytearray:
+    source.require_memory(header.nbytes)
+    data = bytearray()
+    while chunk := source.read(min(_CHUNK_BYTES, header.nbytes - len(data))):
+        data += chunk
+    if len(data) < header.nbytes:
+        raise _wrong_size(source, header, len(data))
+    return data
 
 
 def _mapped(source: Source) -> mmap.mmap:
@@ -161,7 +170,7 @@ def _mapped(source: Source) -> mmap.mmap:
 
 
 def _arriving_rows(source: Source, row: np.dtype, count: int | None) -> Iterator[np.ndarray]:
-    """Blocks of whole rows, up to `count` or the end. Read, since a map's pages stay resident."""
+    """Blocks of whole rows, up to `count` or the end."""
     done, data = 0, b""
     while done != count:
         wanted = rows_per_block(row.itemsize)

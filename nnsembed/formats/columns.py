@@ -46,6 +46,7 @@ class Columns:
         self.kinds = kinds
         self.names = names
         self._positions = {name: column for column, name in enumerate(names or ())}
+        self._doubted: set[int] = set()
         self._repeated = {name for name, count in Counter(names or ()).items() if count > 1}
 
     def describe(self, *columns: int) -> str:
@@ -92,9 +93,11 @@ class Columns:
 
     def _sole_text(self, rest: list[int], options: ReadOptions) -> int | None:
         texts = [column for column in rest if self.kinds[column] is Kind.TEXT]
-        if len(texts) == 1:
-            self._source.note(f"took {self.describe(*texts)} as labels")
-            return texts[0]
+        named = [column for column in texts if self._is_named_like_label(column)]
+        for candidates in (texts, named):
+            if len(candidates) == 1:
+                self._source.note(f"took {self.describe(*candidates)} as labels")
+                return candidates[0]
         if texts and options.columns is None and options.role == "data":
             raise self._source.error(
                 f"{self.describe(*texts)} hold text: pick the labels with --label-column, "
@@ -106,12 +109,17 @@ class Columns:
         for kind in Kind:
             if columns := [column for column in skipped if self.kinds[column] is kind]:
                 self._source.note(f"skipped {self.describe(*columns)}, holding {kind.value}")
-        for column in chosen if self.names else ():
-            if self.names and self.names[column].lower() in LABEL_NAMES:
-                self.doubt(column, "is named like a label")
+        for column in filter(self._is_named_like_label, chosen):
+            self.doubt(column, "is named like a label")
+
+    def _is_named_like_label(self, column: int) -> bool:
+        return self.names is not None and self.names[column].lower() in LABEL_NAMES
 
     def doubt(self, column: int, reason: str) -> None:
         """Say that a column was kept as a coordinate, though it may well be none."""
+        if column in self._doubted:
+            return
+        self._doubted.add(column)
         self._source.note(
             f"{self.describe(column)} {reason}, but was read as a coordinate: "
             f"if it is not one, pass --label-column {self._spelling(column)}"

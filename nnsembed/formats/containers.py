@@ -1,11 +1,11 @@
-"""Files that hold several named arrays: .npz (SciPy's sparse kind too), HDF5 and MATLAB."""
+"""Files that hold several named arrays: .npz, SciPy's sparse kind included, and HDF5."""
 
 import importlib
 import math
 import zipfile
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from nnsembed.parallel import blocks
 Shapes = dict[str, tuple[int, ...]]
 
 _BENCHMARK_NAMES = {"data": "train", "queries": "test"}
-_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _MAX_LISTED = 12
 
 
@@ -45,72 +44,29 @@ def read_npz(source: Source, options: ReadOptions) -> Iterator[np.ndarray]:
 
             source.require_memory(sum(header.nbytes for header in headers.values()))
             file.seek(0)
-            yield from _densified(source, load_npz(file), options)
+            yield from densified(source, load_npz(file), options)
             return
         shapes = {
             name: header.shape
             for name, header in headers.items()
             if header.dtype.kind in "buifc" or name == source.member or len(headers) == 1
         }
-        name = _choose(source, shapes, options)
+        name = choose_array(source, shapes, options)
         with archive.open(f"{name}.npy") as member:
             yield from read_npy(Source(f"{source.name}:{name}", member, source.streaming), options)
 
 
 def read_hdf5(source: Source, options: ReadOptions) -> Iterator[np.ndarray]:
     """One dataset, from any depth."""
-    with source.parsing("HDF5"), _open_hdf5(source) as file:
-        datasets = _datasets(file)
+    with source.parsing("HDF5"), open_hdf5(source) as file:
+        datasets = numeric_datasets(file)
         shapes = {name: dataset.shape for name, dataset in datasets.items()}
-        dataset = datasets[_choose(source, shapes, options)]
+        dataset = datasets[choose_array(source, shapes, options)]
         last = counts_last(source, dataset.shape, options)
-        yield from map(_joined_complex, sliced(source, dataset, last))
+        yield from map(joined_complex, sliced(source, dataset, last))
 
 
-def read_mat(source: Source, options: ReadOptions) -> Iterator[np.ndarray]:
-    """One variable, with the axes that MATLAB shows."""
-    is_hdf5 = source.peek(128)[124:] in (b"\x00\x02IM", b"\x02\x00MI")
-    with source.parsing("a MATLAB file"):
-        if is_hdf5:
-            yield from _read_mat_73(source, options)
-        else:
-            yield from _read_mat_5(source, source.random_access(), options)
-
-
-def _read_mat_5(source: Source, file: BinaryIO, options: ReadOptions) -> Iterator[np.ndarray]:
-    from scipy.io import loadmat, whosmat
-
-    variables = [entry for entry in whosmat(file) if entry[2].startswith(_MATLAB_NUMBERS)]
-    shapes = {name: shape for name, shape, _ in variables}
-    name = _choose(source, shapes, options)
-    last = counts_last(source, shapes[name], options, matlab=True)
-    kind = next(kind for variable, _, kind in variables if variable == name)
-    if kind not in ("sparse", "logical"):
-        source.require_memory(math.prod(shapes[name]) * np.dtype(kind).itemsize)
-    array = loadmat(file, variable_names=[name])[name]
-    if isinstance(array, np.ndarray):
-        yield from sliced(source, array, last)
-    else:
-        yield from _densified(source, array, options)
-
-
-def _read_mat_73(source: Source, options: ReadOptions) -> Iterator[np.ndarray]:
-    """MATLAB 7.3 is HDF5 with the axes in reverse order."""
-    with _open_hdf5(source) as file:
-        datasets = {
-            name: dataset
-            for name, dataset in _datasets(file).items()
-            if np.bytes_(dataset.attrs.get("MATLAB_class", "")).decode().startswith(_MATLAB_NUMBERS)
-            and not (name.startswith("#") or "MATLAB_empty" in dataset.attrs)
-        }
-        shapes = {name: dataset.shape[::-1] for name, dataset in datasets.items()}
-        name = _choose(source, shapes, options)
-        last = counts_last(source, shapes[name], options, matlab=True)
-        for block in sliced(source, datasets[name], not last):
-            yield _joined_complex(block).transpose(0, *range(block.ndim - 1, 0, -1))
-
-
-def _choose(source: Source, shapes: Shapes, options: ReadOptions) -> str:
+def choose_array(source: Source, shapes: Shapes, options: ReadOptions) -> str:
     """The array that was asked for, or the only one that could be the points."""
     if not shapes:
         raise source.error("it holds no array of numbers: save the points as a plain array")
@@ -150,7 +106,8 @@ def _npz_headers(source: Source, archive: zipfile.ZipFile) -> dict[str, Header]:
     return headers
 
 
-def _densified(source: Source, matrix: Any, options: ReadOptions) -> Iterator[np.ndarray]:
+def densified(source: Source, matrix: Any, options: ReadOptions) -> Iterator[np.ndarray]:
+    """The rows of a SciPy sparse matrix as dense blocks."""
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy's loops trust the indices
     if options.stack_axis == "last":
@@ -168,11 +125,12 @@ def _densified(source: Source, matrix: Any, options: ReadOptions) -> Iterator[np
         yield matrix.toarray(order="C")
 
 
-def _open_hdf5(source: Source) -> Any:
+def open_hdf5(source: Source) -> Any:
+    """The source as an `h5py.File`."""
     return import_extra(source, "h5py", "hdf5").File(source.random_access(), "r")
 
 
-def _datasets(file: Any) -> dict[str, Any]:
+def numeric_datasets(file: Any) -> dict[str, Any]:
     """Every dataset of numbers, by its path."""
     found = {}
 
@@ -185,5 +143,6 @@ def _datasets(file: Any) -> dict[str, Any]:
     return found
 
 
-def _joined_complex(block: np.ndarray) -> np.ndarray:
+def joined_complex(block: np.ndarray) -> np.ndarray:
+    """MATLAB keeps complex numbers in HDF5 as records of two fields."""
     return block["real"] + 1j * block["imag"] if block.dtype.names else block

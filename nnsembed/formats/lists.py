@@ -1,12 +1,14 @@
 """Files with one entry a line: labels, ids and weights."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nnsembed.formats.columns import spell_numbers
 from nnsembed.formats.points import gathered, recognise, tables
 from nnsembed.formats.source import Source, open_source
 from nnsembed.formats.stacks import spell_shape
-from nnsembed.formats.table import ReadOptions
+from nnsembed.formats.table import ReadOptions, Table
 
 
 def read_lines(source: str, encoding: str | None = None) -> list[str]:
@@ -18,19 +20,32 @@ def read_lines(source: str, encoding: str | None = None) -> list[str]:
         name = recognise(opened, options)
         if name == "text":
             return read_entries(opened, encoding)
-        entries = _vector(opened, options, name)
+        entries = _vector(opened, options, name).values
         return entries.tolist() if entries.dtype.kind == "U" else spell_numbers(entries)
 
 
-def read_weights(source: str) -> np.ndarray:
-    """One row or one column of numbers, in any format that points can have."""
+def read_weights(source: str, column_names: Sequence[str] | None = None) -> np.ndarray:
+    """One row or one column of numbers, in any format that points can have.
+
+    If the file names its weights with `column_names`, they come back in that order.
+    """
     options = ReadOptions()
     with open_source(source) as opened:
-        return _vector(opened, options, recognise(opened, options))
+        weights, labels, header = _vector(opened, options, recognise(opened, options))
+        names = labels if labels and len(labels) == len(weights) else header
+        if not (names and column_names and len(names) == len(weights) > 1):
+            return weights
+        if names == list(column_names):
+            return weights
+        places = {name: place for place, name in enumerate(names)}
+        if len(places) != len(names) or sorted(names) != sorted(column_names):
+            raise opened.error("its names are not the data's columns: rename or remove them")
+        return weights[[places[name] for name in column_names]]
 
 
-def _vector(source: Source, options: ReadOptions, name: str) -> np.ndarray:
-    values = gathered(source, tables(source, options, name)).values
-    if values.size != max(values.shape):
-        raise source.error(f"it holds {spell_shape(values.shape)} values: give one row or column")
-    return values.ravel()
+def _vector(source: Source, options: ReadOptions, name: str) -> Table:
+    table = gathered(source, tables(source, options, name))
+    shape = table.values.shape
+    if table.values.size != max(shape):
+        raise source.error(f"it holds {spell_shape(shape)} values: give one row or one column")
+    return table._replace(values=table.values.ravel())

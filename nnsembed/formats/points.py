@@ -42,7 +42,10 @@ def read_points(source: str, options: ReadOptions = _DEFAULTS) -> Table:
     Binary formats keep their dtype, and a plain .npy file is mapped read-only. Text is float64.
     """
     with open_source(source) as opened:
-        return gathered(opened, _numeric_tables(opened, options))
+        table = gathered(opened, _numeric_tables(opened, options))
+        if not table.values.size:
+            raise opened.error("it holds no numbers: is it the right file, and is it whole?")
+        return table
 
 
 def stream_points(source: str, options: ReadOptions = _DEFAULTS) -> Iterator[Table]:
@@ -96,10 +99,8 @@ def tables(source: Source, options: ReadOptions, name: str) -> Iterator[Table]:
 def gathered(source: Source, parts: Iterator[Table]) -> Table:
     """Blocks joined into one table, in little more memory than the result takes."""
     first, second = next(parts, None), next(parts, None)
-    if first is None or not first.values.size:
-        raise source.error("it holds no points")
-    if second is None:
-        return first
+    if first is None or second is None:
+        return first or Table(np.empty(0))
     data = bytearray()
     labels: list[str] = []
     for part in chain([first, second], parts):
@@ -127,7 +128,7 @@ def _arrays(source: Source, options: ReadOptions, name: str) -> Iterator[np.ndar
         return binary.read_bin(source, options, name)
     if name in binary.VECS_TYPES:
         return binary.read_vecs(source, name)
-    from nnsembed.formats import containers
+    from nnsembed.formats import containers, matlab
 
-    readers = {"npz": containers.read_npz, "hdf5": containers.read_hdf5, "mat": containers.read_mat}
+    readers = {"npz": containers.read_npz, "hdf5": containers.read_hdf5, "mat": matlab.read_mat}
     return readers[name](source, options)

@@ -1,6 +1,6 @@
 """Neighbours out, block by block, as TSV, CSV, JSON Lines, .npz or .ivecs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import IO, NamedTuple, Protocol
 
@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed.errors import UsageError
-from nnsembed.formats.escaping import csv_cell, json_cell, tsv_cell
-from nnsembed.formats.output import npy_preamble, open_output, scratch_file, vecs_rows
+from nnsembed.formats.escaping import csv_cells, json_cells, tsv_cells
+from nnsembed.formats.npz_results import NpzWriter
+from nnsembed.formats.output import open_output, scratch_file, vecs_rows
 from nnsembed.formats.source import format_suffix
 from nnsembed.neighbours import Neighbours
+from nnsembed.parallel import blocks
 
 FORMATS = ("tsv", "csv", "jsonl", "npz", "ivecs")
 
-_LINES_AT_ONCE = 1 << 14
-_CELLS_AT_ONCE = 1 << 20
+_DISTANCE = "%.9g"  # enough to tell float32 values apart
+_LINES_AT_ONCE = 1 << 13
 
 
 class ResultWriter(Protocol):
@@ -45,7 +47,7 @@ def open_results(
             yield _IvecsWriter(stream, ragged)
         elif format == "npz":
             with scratch_file(destination) as scratch:
-                archive = _NpzWriter(scratch)
+                archive = NpzWriter(scratch)
                 yield archive
                 archive.finish(stream)
         else:
@@ -55,17 +57,27 @@ def open_results(
 
 
 class _Style(NamedTuple):
-    separator: str | None  # of the header, if the format has one
-    line: str
-    labelled_line: str
-    escape: Callable[[str], str]
+    header: str
+    label_header: str
+    query: str
+    rank: str
+    neighbour: str
+    label: str
+    end: str
+    escape: Callable[[list[str]], list[str]]
 
 
-_JSON_FIELDS = '"query":%d,"rank":%d,"id":%d,"distance":%.9g'
+def _delimited(mark: str, escape: Callable[[list[str]], list[str]]) -> _Style:
+    header = mark.join(("query", "rank", "id", "distance"))
+    pieces = f"%d{mark}", f"%d{mark}", f"%d{mark}{_DISTANCE}", f"{mark}%s", "\n"
+    return _Style(header, f"{mark}label", *pieces, escape)
+
+
+_JSON_PIECES = '{"query":%d,', '"rank":%d,', f'"id":%d,"distance":{_DISTANCE}', ',"label":%s', "}\n"
 _STYLES = {
-    "tsv": _Style("\t", "%d\t%d\t%d\t%.9g\n", "%d\t%d\t%d\t%.9g\t%s\n", tsv_cell),
-    "csv": _Style(",", "%d,%d,%d,%.9g\n", "%d,%d,%d,%.9g,%s\n", csv_cell),
-    "jsonl": _Style(None, f"{{{_JSON_FIELDS}}}\n", f'{{{_JSON_FIELDS},"label":%s}}\n', json_cell),
+    "tsv": _delimited("\t", tsv_cells),
+    "csv": _delimited(",", csv_cells),
+    "jsonl": _Style("", "", *_JSON_PIECES, json_cells),
 }
 
 
@@ -78,35 +90,45 @@ class _TextWriter:
         self._header_due = header
 
     def write_header(self, labelled: bool) -> None:
-        if self._header_due and self._style.separator:
-            names = ["query", "rank", "id", "distance"] + ["label"] * labelled
-            self._stream.write(f"{self._style.separator.join(names)}\n".encode())
+        if self._header_due and self._style.header:
+            header = self._style.header + self._style.label_header * labelled
+            self._stream.write(f"{header}\n".encode())
         self._header_due = False
 
     def write(self, found: Neighbours, query_numbers: ArrayLike) -> None:
         self.write_header(labelled=found.labels is not None)
-        numbers = np.asarray(query_numbers)
-        all_rows, all_ranks = np.nonzero(found.ids >= 0)
-        for start in range(0, len(all_rows), _LINES_AT_ONCE):
-            part = slice(start, start + _LINES_AT_ONCE)
-            text = self._lines(found, numbers, all_rows[part], all_ranks[part])
+        queries = _spelt(self._style.query, np.asarray(query_numbers).tolist())
+        rows, ranks = np.nonzero(found.ids >= 0)
+        places = _spelt(self._style.rank, range(1, ranks.max(initial=0) + 2))
+        for part in blocks(len(rows), _LINES_AT_ONCE):
+            cells = rows[part], ranks[part]
+            columns = [
+                queries[cells[0]],
+                places[cells[1]],
+                found.ids[cells],
+                found.distances[cells],
+            ]
+            labels = None if found.labels is None else found.labels[cells].tolist()
+            text = self._lines([column.tolist() for column in columns], labels)
             self._stream.write(text.encode(errors="backslashreplace"))
         self._stream.flush()
 
-    def _lines(
-        self, found: Neighbours, numbers: np.ndarray, rows: np.ndarray, ranks: np.ndarray
-    ) -> str:
-        arrays = numbers[rows], ranks + 1, found.ids[rows, ranks], found.distances[rows, ranks]
-        columns = [array.tolist() for array in arrays]
-        line = self._style.line
-        if found.labels is not None:
-            columns.append(list(map(self._style.escape, found.labels[rows, ranks].tolist())))
-            line = self._style.labelled_line
-        # One % over many lines keeps the whole loop in C.
-        cells: list[object] = [None] * (len(rows) * len(columns))
+    def _lines(self, columns: list[list], labels: list[str] | None) -> str:
+        """One % over many lines keeps the whole loop in C."""
+        line = "%s%s" + self._style.neighbour
+        if labels is not None:
+            columns.append(self._style.escape(labels))
+            line += self._style.label
+        count = len(columns[0])
+        cells: list[object] = [None] * (count * len(columns))
         for place, column in enumerate(columns):
             cells[place :: len(columns)] = column
-        return line * len(rows) % tuple(cells)
+        return (line + self._style.end) * count % tuple(cells)
+
+
+def _spelt(template: str, numbers: Iterable[int]) -> np.ndarray:
+    """Numbers that recur on many lines, formatted once."""
+    return np.array([template % number for number in numbers], object)
 
 
 class _IvecsWriter:
@@ -123,58 +145,3 @@ class _IvecsWriter:
             words = words[words >= 0]
         self._stream.write(words.tobytes())
         self._stream.flush()
-
-
-class _NpzWriter:
-    """Keeps blocks on disk until the last has fixed the arrays' shape."""
-
-    def __init__(self, scratch: IO[bytes]) -> None:
-        self._scratch = scratch
-        self._offsets: dict[str, list[int]] = {"ids": [], "distances": []}
-        self._dtypes = {"ids": np.dtype("<i8"), "distances": np.dtype("<f8")}
-        self._rows = 0
-        self._width = 0
-
-    def write(self, found: Neighbours, query_numbers: ArrayLike) -> None:
-        self._keep("ids", found.ids)
-        self._keep("distances", found.distances)
-        if found.labels is not None:
-            self._keep("labels", np.where(found.ids >= 0, found.labels, "").astype(str))
-        self._rows += len(found.ids)
-        self._width = max(self._width, found.ids.shape[1])
-
-    def _keep(self, name: str, block: np.ndarray) -> None:
-        self._offsets.setdefault(name, []).append(self._scratch.tell())
-        self._dtypes[name] = np.promote_types(self._dtypes.get(name, block.dtype), block.dtype)
-        np.save(self._scratch, block)
-
-    def finish(self, stream: IO[bytes]) -> None:
-        import zipfile
-
-        with zipfile.ZipFile(_Unseekable(stream), "w") as archive:
-            for name, dtype in self._dtypes.items():
-                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                    member.write(npy_preamble((self._rows, self._width), dtype))
-                    for block in self._padded_blocks(name):
-                        member.write(block.tobytes())
-
-    def _padded_blocks(self, name: str) -> Iterator[np.ndarray]:
-        padding = {"ids": -1, "distances": np.inf, "labels": ""}[name]
-        step = max(1, _CELLS_AT_ONCE // max(1, self._width))
-        for offset in self._offsets[name]:
-            self._scratch.seek(offset)
-            block = np.load(self._scratch)
-            for start in range(0, len(block), step):
-                part = block[start : start + step]
-                padded = np.full((len(part), self._width), padding, self._dtypes[name])
-                padded[:, : part.shape[1]] = part
-                yield padded
-
-
-class _Unseekable:
-    """Hides `seek` from zipfile: gzip streams and stdout under `>>` offer one that misleads."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        self.write = stream.write
-        self.flush = stream.flush
-        self.close = stream.flush

@@ -164,11 +164,10 @@ def _open_plain(path: str, streaming: bool, stack: ExitStack) -> Source:
     if path == "-" and sys.stdin is None:
         raise DataError("standard input is closed: pass a file instead of -")
     try:
-        stream = stack.enter_context(
-            nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb")
-        )
+        opened = nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
         raise DataError(f"{path}: cannot be read ({error.strerror}): check the path") from None
+    stream = stack.enter_context(opened)
     source = Source("standard input" if path == "-" else path, stream, streaming)
     if not stream.seekable():
         source.live = streaming

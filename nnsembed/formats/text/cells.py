@@ -60,15 +60,17 @@ def filled_width(cells: list[str]) -> int:
 def choose_separator(lines: list[str], decimal_comma: bool) -> str | None:
     """The separator that makes the most numbers of `lines`, or None if none finds any."""
     rows, numbers, texts = {}, {}, {}
-    for separator in (*_SEPARATORS, SPACES):
-        if separator == "," and decimal_comma and not any('"' in line for line in lines):
-            continue
+    text = "".join(lines)
+    present = [separator for separator in _SEPARATORS if separator in text]
+    if decimal_comma and "," in present and '"' not in text:
+        present.remove(",")
+    for separator in (*present, SPACES):
         flags = [[is_number(cell) for cell in split(line, separator) if cell] for line in lines]
         rows[separator] = sum(map(any, flags))
         numbers[separator] = sum(map(sum, flags))
         texts[separator] = sum(map(len, flags)) - numbers[separator]
     enough = max(1, max(rows.values()) / 2)
-    marks = [separator for separator in _SEPARATORS if rows.get(separator, 0) >= enough]
+    marks = [separator for separator in present if rows[separator] >= enough]
     if not marks:
         return SPACES if rows[SPACES] else None
     best = max(marks, key=lambda separator: numbers[separator] - texts[separator])

@@ -7,22 +7,24 @@ from nnsembed.formats.columns import Columns, Selection
 from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions, Table
 from nnsembed.formats.text.cells import choose_separator, is_blank, is_comment, join_quoted
-from nnsembed.formats.text.layout import Layout, counts_up, find_layout
+from nnsembed.formats.text.layout import Layout, find_layout
 from nnsembed.formats.text.lines import Lines
 from nnsembed.formats.text.rows import RowParser
+from nnsembed.formats.text.survey import counts_up
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 1 << 16
 _FEWEST_SAMPLE_LINES = 8
 _MAX_PREAMBLE_LINES = 10_000
 _SHORTEST_ID_RUN = 3
+_SUMMARY_LABELS = ("total", "grand total", "sum", "mean", "average")
 
 
 def read_delimited(
     source: Source, blocks: Iterator[Lines], options: ReadOptions
 ) -> Iterator[Table]:
     """Learn the layout from the first lines, then parse every line by it."""
-    found = _survey(source, blocks, options)
+    found = _read_head(source, blocks, options)
     if found is None:
         return
     head, separator, layout = found
@@ -34,11 +36,14 @@ def read_delimited(
         _doubt_ids(columns, selection, layout)
     parser = RowParser(source, separator, columns, selection, options.decimal)
     body = chain([head.part(layout.first_line - head.numbers[0])], blocks)
-    count = 0
+    count, last_label = 0, ""
     for block in join_quoted(source, body, separator):
         if len((table := parser.parse(block)).values):
             count += len(table.values)
+            last_label = table.labels[-1] if table.labels else ""
             yield table
+    if last_label.lower().rstrip(":") in _SUMMARY_LABELS:
+        source.note(f"the last row, {last_label!r}, was read as a point: remove it if it is none")
     if layout.claimed_rows not in (None, count):
         raise source.error(
             f"its first line claims {layout.claimed_rows:,} vectors, but {count:,} follow: "
@@ -46,32 +51,34 @@ def read_delimited(
         )
 
 
-def _survey(
+def _read_head(
     source: Source, blocks: Iterator[Lines], options: ReadOptions
 ) -> tuple[Lines, str, Layout] | None:
-    """Read until the layout is clear: a live source may not send more than one point."""
-    head = next(blocks)
-    while True:
-        more = None
-        if (
-            source.live
-            or len(head.lines) > _FEWEST_SAMPLE_LINES
-            or not (more := next(blocks, None))
-        ):
-            found = _try_layout(source, head, options)
-            if found:
-                return head, *found
-            if len(head.lines) > _MAX_PREAMBLE_LINES or not (more := next(blocks, None)):
-                break
-        head = Lines(range(head.numbers[0], more.numbers[-1] + 1), head.lines + more.lines)
+    """Read until the layout is clear, and no further: a live source may send just one point."""
+    head = Lines([], [])
+    for block in chain(blocks, [None]):
+        if block:
+            stop = block.numbers[-1] + 1
+            lines = head.lines + block.lines
+            head = Lines(range(stop - len(lines), stop), lines)
+        is_enough = block is None or source.live or len(lines) > _FEWEST_SAMPLE_LINES
+        if is_enough and (found := _try_layout(source, head, options)):
+            return head, *found
+        if len(lines) > _MAX_PREAMBLE_LINES:
+            break
     content = [(number, line) for number, line in head.numbered() if _is_content(line)]
-    if len(content) > 1 or (content and options.expected_names is None):
-        number, line = content[-1 if len(content) < 3 else 1]
-        raise source.error(
-            f"no rows of numbers were found, and line {number} holds {line[:40]!r}: "
-            "separate the numbers with commas, semicolons, tabs or spaces"
-        )
-    return None
+    names = options.expected_names
+    if (
+        block is None
+        and all(names and names[-1] in line for _, line in content)
+        and not content[1:]
+    ):
+        return None  # no points, as from a filter that let only the header through
+    number, line = content[:2][-1] if content else next(head.numbered())
+    raise source.error(
+        f"no rows of numbers were found, and line {number} holds {line[:40]!r}: "
+        "give a point a line, with commas, semicolons, tabs or spaces between its numbers"
+    )
 
 
 def _try_layout(source: Source, head: Lines, options: ReadOptions) -> tuple[str, Layout] | None:

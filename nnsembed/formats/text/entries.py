@@ -10,7 +10,7 @@ _BYTES_PER_ENTRY = 64
 def read_entries(source: Source, encoding: str | None) -> list[str]:
     """Each line without its padding. Only in a .csv file do quotes enclose an entry.
 
-    A blank line is an entry too, since dropping it would shift all that follow. Those at either
+    A blank line is an entry too, since dropping it would shift all that follow. Those at the
     end are not.
     """
     blocks = read_line_blocks(source, encoding)

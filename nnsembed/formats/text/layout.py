@@ -1,8 +1,5 @@
-"""What the first lines of a table say about it: title, header, width and kinds of column."""
+"""What the first lines of a table are: title, comments, header or points."""
 
-import re
-from collections import Counter
-from itertools import pairwise
 from typing import NamedTuple
 
 from nnsembed.formats.columns import LABEL_NAMES, Kind
@@ -10,38 +7,26 @@ from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions
 from nnsembed.formats.text.cells import SPACES, filled_width, is_blank, is_comment, split
 from nnsembed.formats.text.lines import Lines
-from nnsembed.formats.text.numbers import is_missing, is_number, is_text
-
-_UNNAMED = ("", "Unnamed: 0", "#")
-# How many cells must agree before a pattern is more than chance.
-_CONVINCING = 8
-
-
-class Row(NamedTuple):
-    """A line's number and its cells."""
-
-    number: int
-    cells: list[str]
+from nnsembed.formats.text.numbers import is_number, is_text
+from nnsembed.formats.text.survey import CONVINCING, Row, Survey, are_whole, counts_up, rises
 
 
 class Layout(NamedTuple):
-    """`rows` are the sampled points. `claimed_rows` is the count that word2vec puts first."""
+    """How to read a table.
+
+    Attributes:
+        first_line: the number of the first line after the title and the header.
+        rows: the sampled points.
+        notes: what to tell the user if this layout is adopted.
+        claimed_rows: the count that word2vec puts first.
+    """
 
     first_line: int
     kinds: list[Kind]
     names: list[str] | None
     rows: list[Row]
-    claimed_rows: int | None
     notes: list[str]
-
-
-def counts_up(cells: list[str]) -> bool:
-    """Whether the cells are consecutive whole numbers."""
-    return _are_whole(cells) and all(int(b) - int(a) == 1 for a, b in pairwise(cells))
-
-
-def _are_whole(cells: list[str]) -> bool:
-    return all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells)
+    claimed_rows: int | None = None
 
 
 def find_layout(
@@ -52,190 +37,160 @@ def find_layout(
     for number, line in sample.numbered():
         if not is_blank(line):
             (comments if is_comment(line) else rows).append(Row(number, split(line, separator)))
-    numeric = [row for row in rows if any(map(is_number, row.cells))]
-    if not numeric:
+    if not any(is_number(cell) for row in rows for cell in row.cells):
         return None
-    return _Survey(source, rows, comments, numeric, options).layout(separator)
+    survey = Survey(rows)
+    if separator == SPACES and _begins_with_counts(survey, rows):
+        kinds = [Kind.TEXT] + [Kind.NUMBER] * (survey.width - 1)
+        return Layout(rows[0].number + 1, kinds, None, rows[1:], [], int(rows[0].cells[0]))
+
+    top, *body = rows[_table_start(survey, rows) :]
+    judge = _FirstRowJudge(source, survey, options)
+    header: Row | None = top
+    if not judge.is_header(top, body):
+        body = [*_tagged_points(survey, comments, top), top, *body]
+        may_hide_header = separator != SPACES and options.first_row is None
+        header = _commented_header(survey, comments, body[0]) if may_hide_header else None
+    if not body:
+        return None
+    names = judge.names(header) if header else None
+    above = (header or body[0]).number
+    skipped = sorted(row.number for row in rows + comments if row.number < above)
+    first_line = min(row.number for row in body + comments if row.number >= above + bool(header))
+    kinds = _with_margins(survey.kinds, names, body)
+    return Layout(first_line, kinds, names, body, _preamble_notes(skipped) + judge.notes)
 
 
-class _Survey:
-    """The sampled rows, measured against the shape that most of them share."""
+def _begins_with_counts(survey: Survey, rows: list[Row]) -> bool:
+    """word2vec begins with `count dimension`. Its words may be numbers, as in node2vec."""
+    cells = rows[0].cells
+    has_words = len(rows) > 1 and (survey.width > 2 or survey.kinds[0] is Kind.TEXT)
+    return has_words and len(cells) == 2 and are_whole(cells) and int(cells[1]) + 1 == survey.width
 
-    def __init__(
-        self,
-        source: Source,
-        rows: list[Row],
-        comments: list[Row],
-        numeric: list[Row],
-        options: ReadOptions,
-    ) -> None:
-        self.source, self.rows, self.comments, self.options = source, rows, comments, options
-        usual = Counter(len(row.cells) for row in reversed(numeric)).most_common(1)[0][0]
-        self.width = max(filled_width(row.cells) for row in rows if len(row.cells) == usual)
-        typical = [row.cells for row in numeric if len(row.cells) == usual]
-        self.kinds = [_kind([cells[at] for cells in typical]) for at in range(self.width)]
-        self.numeric = [at for at, kind in enumerate(self.kinds) if kind is Kind.NUMBER]
+
+def _table_start(survey: Survey, rows: list[Row]) -> int:
+    """Where the header or the first point is. A faulty point must not pass for a title."""
+    first = next((at for at, row in enumerate(rows) if survey.fits(row)), len(rows) - 1)
+    headers = [at for at in range(first) if survey.is_plain_header(rows[at])]
+    if headers:
+        return headers[-1]
+    return next((at for at in range(first) if survey.is_faulty_point(rows[at])), first)
+
+
+def _tagged_points(survey: Survey, comments: list[Row], below: Row) -> list[Row]:
+    """The lines just above `below` that are no comments, but have labels such as #tag."""
+    tagged: list[Row] = []
+    for row in reversed(comments if survey.kinds[0] is Kind.TEXT else ()):
+        if row.number == below.number - len(tagged) - 1 and survey.fits(row):
+            tagged.insert(0, row)
+    return tagged
+
+
+def _commented_header(survey: Survey, comments: list[Row], first_point: Row) -> Row | None:
+    """A header as numpy.savetxt writes it, `# x,y,z`. Prose has spaces, so it is not one."""
+    for number, (first, *rest) in comments:
+        row = Row(number, [first.lstrip("#%/ "), *rest])
+        is_tidy = len(row.cells) >= max(2, survey.width) and " " not in "".join(row.cells)
+        if number == first_point.number - 1 and is_tidy and survey.is_plain_header(row):
+            return row
+    return None
+
+
+def _preamble_notes(skipped: list[int]) -> list[str]:
+    if not skipped:
+        return []
+    span = f"lines {skipped[0]} to {skipped[-1]}" if skipped[1:] else f"line {skipped[0]}"
+    return [f"skipped {span}, above the table"]
+
+
+def _with_margins(kinds: list[Kind], names: list[str] | None, body: list[Row]) -> list[Kind]:
+    """Mark the nameless columns on the left: a spreadsheet's empty margin, or row numbers."""
+    kinds = list(kinds)
+    for at, kind in enumerate(kinds):
+        if names and not _is_nameless(names[at]):
+            break
+        if len(body) > 1 and not any(any(row.cells[at : at + 1]) for row in body):
+            kinds[at] = Kind.OTHER
+        elif not names:
+            break
+        elif kind is Kind.NUMBER:
+            kinds[at] = Kind.ROW_NUMBER
+    return kinds
+
+
+def _is_nameless(name: str) -> bool:
+    return name in ("", "#") or name.startswith("Unnamed: ")
+
+
+class _FirstRowJudge:
+    """Tells a header from a point, and keeps notes where that took a guess."""
+
+    def __init__(self, source: Source, survey: Survey, options: ReadOptions) -> None:
+        self._source = source
+        self._survey = survey
+        self._options = options
         self.notes: list[str] = []
 
-    def layout(self, separator: str) -> Layout | None:
-        if separator == SPACES and (claimed := self._word2vec_count()) is not None:
-            kinds = [Kind.TEXT] + [Kind.NUMBER] * (self.width - 1)
-            return Layout(self.rows[0].number + 1, kinds, None, self.rows[1:], claimed, [])
-        start = self._table_start()
-        top, *body = self.rows[start:]
-        header: Row | None = top
-        if not self._is_header(top, body):
-            body.insert(0, top)
-            top = self._first_point(top)
-            header = self._commented_header(top) if separator != SPACES and not start else None
-        if not body:
-            return None
-        self._note_preamble((header or top).number)
-        names = self._names(header, body) if header else None
-        first_line = header.number + 1 if header else top.number
-        return Layout(first_line, self._final_kinds(names, body), names, body, None, self.notes)
-
-    def _word2vec_count(self) -> int | None:
-        cells = self.rows[0].cells
-        is_counts = len(cells) == 2 and _are_whole(cells) and len(self.rows) > 1
-        has_words = self.width > 2 or self.kinds[0] is Kind.TEXT
-        return (
-            int(cells[0]) if is_counts and has_words and int(cells[1]) + 1 == self.width else None
-        )
-
-    def _fits(self, row: Row) -> bool:
-        """Whether the row could be a point, perhaps with values missing."""
-        if not filled_width(row.cells) <= self.width <= len(row.cells):
-            return False
-        cells = [row.cells[at] for at in self.numeric]
-        return not any(map(is_text, cells)) and any(cells)
-
-    def _is_names(self, row: Row) -> bool:
-        """Whether the row has a name for each column, and no number where points have them."""
-        offset = self.width - len(row.cells) == 1  # R gives its row names no heading
-        cells = ([""] * offset + row.cells)[: self.width]
-        if len(cells) < self.width or filled_width(row.cells) > self.width:
-            return False
-        names = [cells[at] for at in self.numeric]
-        return (
-            any(map(is_text, names))
-            and not any(map(is_number, names))
-            and 2 * sum(map(bool, cells)) > self.width - (self.width == 2 and not cells[0])
-        )
-
-    def _table_start(self) -> int:
-        """Where the header or the first point is. A faulty point must not pass for a title."""
-        first = next((at for at, row in enumerate(self.rows) if self._fits(row)), len(self.rows))
-        above = self.rows[:first]
-        headers = [at for at, row in enumerate(above) if self._is_names(row)]
-        if headers:
-            return headers[-1]
-        for at, row in enumerate(above):
-            numbers, texts = sum(map(is_number, row.cells)), sum(map(is_text, row.cells))
-            is_full = filled_width(row.cells) == self.width
-            if numbers > texts or not texts or (numbers and (is_full or self._is_labelled(texts))):
-                return at
-        return min(first, len(self.rows) - 1)
-
-    def _is_labelled(self, texts: int) -> bool:
-        return texts <= self.width - len(self.numeric)
-
-    def _is_header(self, row: Row, body: list[Row]) -> bool:
-        if self.options.first_row:
-            return self.options.first_row == "header"
-        if self._is_names(row):
+    def is_header(self, row: Row, body: list[Row]) -> bool:
+        if self._options.first_row:
+            return self._options.first_row == "header"
+        if self._survey.is_plain_header(row):
             return True
-        expected = self.options.expected_names
-        if (expected and set(expected) <= set(row.cells)) or self._is_numbered_header(row, body):
-            self.notes.append(f"took line {row.number} as the header, or pass --first-row data")
-            return True
-        return False
-
-    def _is_numbered_header(self, row: Row, body: list[Row]) -> bool:
-        """Headers such as pandas's 0,1,2 or name,2019,2020, which look like a point."""
         numbers = [cell for cell in row.cells if is_number(cell)]
-        words = [cell for cell in row.cells if is_text(cell)]
-        if filled_width(row.cells) != self.width or not numbers:
+        if not numbers or filled_width(row.cells) != self._survey.width:
             return False
-        below = [other.cells for other in body if len(other.cells) >= self.width]
-        from_zero = numbers[0] == "0" and counts_up(numbers)
-        if row.cells[0] in _UNNAMED:
-            firsts = [cells[0] for cells in below]
-            is_index = len(firsts) > 1 and firsts[0] in ("0", "1") and counts_up(firsts)
-            if (from_zero and all(firsts)) or is_index:
-                return True
-        if not _are_whole(numbers) or any(int(a) >= int(b) for a, b in pairwise(numbers)):
-            return False
-        if words and not self._fits(row):
-            return from_zero or (len(numbers) > 1 and words[0].lower() in LABEL_NAMES)
-        values = [cells[at] for cells in below for at in self.numeric]
-        fractional = len(values) >= _CONVINCING and not any(_are_whole([cell]) for cell in values)
-        is_titled = len(numbers) > 1 and any(word.lower() in LABEL_NAMES for word in words)
-        if (from_zero and fractional) or (is_titled and body):
+        below = [other.cells for other in body if self._survey.is_full(other.cells)]
+        if _heads_row_numbers(row.cells, numbers, below):
             return True
-        if len(numbers) > 1 and body and (from_zero or fractional):
-            self._doubt_first_row(row, numbers, values)
+        expected = self._options.expected_names
+        if (expected and set(expected) <= set(row.cells)) or self._is_numbered(row, numbers, below):
+            self.notes.append(
+                f"took line {row.number} as the header: if not, pass --first-row data"
+            )
+            return True
+        if not self._survey.fits(row) and sum(map(is_text, row.cells)) > len(numbers):
+            raise self._either(row)
         return False
 
-    def _doubt_first_row(self, row: Row, numbers: list[str], values: list[str]) -> None:
-        doubt = f"line {row.number} ({', '.join(numbers[:3])}, ...) could be a header or a point"
-        if len(numbers) >= _CONVINCING and not counts_up(numbers + values[:1]):
-            raise self.source.error(f"{doubt}: pass --first-row header or --first-row data")
-        self.notes.append(f"{doubt}, and was read as a point: if not, pass --first-row header")
-
-    def _first_point(self, row: Row) -> Row:
-        """`row`, or a line above it that is no comment but has a label such as #tag."""
-        for comment in reversed(self.comments if self.kinds[0] is Kind.TEXT else ()):
-            if comment.number == row.number - 1 and self._fits(comment):
-                row = comment
-        return row
-
-    def _commented_header(self, first_point: Row) -> Row | None:
-        """A header as numpy.savetxt writes it, `# x,y,z`. Prose has spaces, so it is not one."""
-        for number, (first, *rest) in self.comments:
-            row = Row(number, [first.lstrip("#%/ "), *rest])
-            is_last = number == first_point.number - 1 and self.options.first_row is None
-            if is_last and len(rest) + 1 >= self.width > 1 and " " not in "".join(row.cells):
-                return row if self._is_names(row) else None
-        return None
-
-    def _note_preamble(self, top: int) -> None:
-        skipped = sorted(row.number for row in self.rows + self.comments if row.number < top)
-        if skipped:
-            span = f"lines {skipped[0]} to {skipped[-1]}" if skipped[1:] else f"line {skipped[0]}"
-            self.notes.insert(0, f"skipped {span}, above the table")
-
-    def _names(self, header: Row, body: list[Row]) -> list[str]:
-        firsts = [row.cells[0] for row in body]
-        has_row_names = self.kinds[0] is Kind.TEXT or _are_whole(firsts)
-        if len(header.cells) == self.width - 1 and has_row_names:
-            return ["", *header.cells]
-        if not filled_width(header.cells) <= self.width <= len(header.cells):
-            raise self.source.error(
+    def names(self, header: Row) -> list[str]:
+        if (names := self._survey.as_names(header)) is None:
+            raise self._source.error(
                 f"the header in line {header.number} has {len(header.cells)} names for "
-                f"{self.width} columns: name them all, or remove it"
+                f"{self._survey.width} columns: name them all, or remove it"
             )
-        return header.cells[: self.width]
+        return names
 
-    def _final_kinds(self, names: list[str] | None, body: list[Row]) -> list[Kind]:
-        kinds = list(self.kinds)
-        for at in range(self.width):  # a spreadsheet's margin is empty from top to bottom
-            if (
-                (names and names[at])
-                or len(body) < 2
-                or any(any(r.cells[at : at + 1]) for r in body)
-            ):
-                break
-            kinds[at] = Kind.OTHER
-        for at, name in enumerate(names or ()):  # a frame saved twice has two such columns
-            if name not in _UNNAMED and not name.startswith("Unnamed: "):
-                break
-            if kinds[at] is Kind.NUMBER:
-                kinds[at] = Kind.ROW_NUMBER
-        return kinds
+    def _is_numbered(self, row: Row, numbers: list[str], below: list[list[str]]) -> bool:
+        """Headers such as pandas's 0,1,2 or name,2019,2020, which look like a point."""
+        if len(numbers) < 2 or not rises(numbers):
+            return False
+        from_zero = numbers[0] == "0" and counts_up(numbers)
+        is_titled = any(cell.lower() in LABEL_NAMES for cell in row.cells)
+        if not self._survey.fits(row):
+            return from_zero or is_titled
+        values = [cells[at] for cells in below for at in self._survey.numeric]
+        fractional = len(values) >= CONVINCING and not any(are_whole([cell]) for cell in values)
+        if (from_zero and fractional) or (is_titled and below):
+            return True
+        if below and (from_zero or fractional):
+            if len(numbers) >= CONVINCING and not counts_up(numbers + values[:1]):
+                raise self._either(row)
+            self.notes.append(
+                f"took line {row.number} as a point: if it is a header, pass --first-row header"
+            )
+        return False
+
+    def _either(self, row: Row) -> ValueError:
+        return self._source.error(
+            f"line {row.number} ({', '.join(row.cells[:3])[:40]!r}...) could be a header or a "
+            "point: pass --first-row header or --first-row data"
+        )
 
 
-def _kind(cells: list[str]) -> Kind:
-    """Text must have the majority: a typing slip among numbers is an error, not a label."""
-    present = [cell for cell in cells if not is_missing(cell)]
-    return Kind.TEXT if 2 * sum(map(is_number, present)) < len(present) else Kind.NUMBER
+def _heads_row_numbers(cells: list[str], numbers: list[str], below: list[list[str]]) -> bool:
+    """pandas leaves the heading of its index empty, and numbers columns that have no name."""
+    firsts = [other[0] for other in below]
+    if not _is_nameless(cells[0]) or not all(firsts):
+        return False
+    is_index = len(firsts) > 1 and firsts[0] == "0" and counts_up(firsts)
+    return is_index or (numbers[0] == "0" and counts_up(numbers))

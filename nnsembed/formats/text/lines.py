@@ -95,11 +95,12 @@ class _Decoder:
         self._encoding = encoding
 
     def _decode_legacy(self, error: UnicodeDecodeError, line: int) -> str:
+        """Windows-1252, unless there is UTF-8 as well: then the file is damaged or mixed."""
         data = error.object
         line += data.count(b"\n", 0, error.start)
         if b"\0" in data and self._encoding == "utf-8":
             raise self._not_text(line)
-        if self._may_be_legacy and data[: error.start].isascii():
+        if self._may_be_legacy and data.decode(errors="ignore").isascii():
             text = data.decode(_LEGACY, errors="replace")
             if "\ufffd" not in text:
                 self._use(_LEGACY)

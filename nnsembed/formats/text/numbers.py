@@ -60,7 +60,7 @@ def to_number(cell: str, mark: str) -> float:
     if not math.isfinite(value):
         raise ValueError(f"holds {shown}, which is beyond float64: scale the data down")
     is_long = abs(value) >= EXACT_INTEGERS and plain.lstrip("+-").isdigit()
-    if is_long and f"{abs(value):.0f}" != plain.lstrip("+-0") and f"{value:.17g}" != plain:
+    if is_long and f"{abs(value):.0f}" != plain.lstrip("+-0"):
         raise ValueError(
             f"holds {shown}, which float64 would round: subtract an offset, or if it is an id, "
             "pass --label-column"

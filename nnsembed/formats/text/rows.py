@@ -1,5 +1,7 @@
 """The rows of a table as numbers: by NumPy's parser where it can, else cell by cell."""
 
+import re
+from collections.abc import Iterator
 from itertools import groupby, islice
 
 import numpy as np
@@ -12,6 +14,7 @@ from nnsembed.formats.text.lines import Lines
 from nnsembed.formats.text.numbers import EXACT_INTEGERS, is_text, possible_marks, to_number
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
+_LONG_INTEGER = re.compile(r"(?<![0-9])(?<![0-9]\.)[0-9]{16}")
 _RETRY_LINES = 64
 _LINES_TO_SETTLE_MARK = 100
 
@@ -68,7 +71,8 @@ class RowParser:
             records = self._load(lines, quote)
             # Too few records mean that a stray quote swallowed lines.
             if records is not None and len(records) == len(lines):
-                return self._unpack(records, quoted=quote is not None)
+                values, labels = self._unpack(records, quoted=quote is not None)
+                return (values, labels) if _are_sound(values, lines) else None
         return None
 
     def _load(self, lines: list[str], quote: str | None) -> np.ndarray | None:
@@ -83,11 +87,9 @@ class RowParser:
         except ValueError:
             return None
 
-    def _unpack(self, records: np.ndarray, quoted: bool) -> Parsed | None:
+    def _unpack(self, records: np.ndarray, quoted: bool) -> Parsed:
         runs = [records[name] for name in self._record.names or () if name.startswith("numbers")]
         values = np.ascontiguousarray(runs[0]) if len(runs) == 1 else np.hstack(runs)
-        if not -EXACT_INTEGERS < values.min() <= values.max() < EXACT_INTEGERS:
-            return None  # NaN, infinity, or a whole number that may have been rounded
         if self._order is not None:
             values = values.take(self._order, axis=1)
         labels = [] if self._selection.label is None else records["label"].ravel().tolist()
@@ -140,34 +142,52 @@ class RowParser:
         return point
 
     def _settle_mark(self, block: Lines) -> None:
-        """Take the decimal mark from the first number that only one mark explains."""
+        """Take the decimal mark from the first number that only one mark explains.
+
+        Failing that, 1.234 is a decimal unless semicolons separate, and 1,234 only if they do.
+        """
+        usual = "," if self._separator == ";" else "."
+        doubts = []
+        for number, column, cell in self._marked_cells(block):
+            marks = possible_marks(cell)
+            if len(marks) == 1:
+                self._mark = marks[0]
+                return
+            if marks:
+                doubts.append((number, column, cell))
+        for number, column, cell in doubts:
+            if usual not in cell:
+                raise self._source.error(
+                    f"line {number}, {self._columns.describe(column)} holds {cell!r}, where the "
+                    "mark may be decimal or group thousands: pass --decimal point or comma"
+                )
+            self._mark = usual
+
+    def _marked_cells(self, block: Lines) -> Iterator[tuple[int, int, str]]:
+        """The line, column and text of the first coordinates with a point or a comma in them."""
         comma = '"' if self._separator == "," else ","
-        marked = ((n, line) for n, line in block.numbered() if "." in line or comma in line)
         text = "".join(block.lines)
-        doubts: dict[str, tuple[int, int, str]] = {}
-        for number, line in islice(marked, _LINES_TO_SETTLE_MARK * ("." in text or comma in text)):
+        if "." not in text and comma not in text:
+            return
+        marked = ((n, line) for n, line in block.numbered() if "." in line or comma in line)
+        for number, line in islice(marked, _LINES_TO_SETTLE_MARK):
             cells = [] if is_comment(line) else self._cells(line)
             for column in self._selection.coordinates if len(cells) == self._width else ():
-                cell = cells[column]
-                marks = possible_marks(cell) if "." in cell or "," in cell else []
-                if len(marks) == 1:
-                    self._mark = marks[0]
-                    return
-                if marks:
-                    doubts.setdefault("." if "." in cell else ",", (number, column, cell))
-        usual = "," if self._separator == ";" else "."
-        for number, column, cell in (place for mark, place in doubts.items() if mark != usual):
-            raise self._source.error(
-                f"line {number}, {self._columns.describe(column)} holds {cell!r}, where the mark "
-                "could be decimal or group the thousands: pass --decimal point or --decimal comma"
-            )
-        if doubts:
-            self._mark = usual
+                if "." in cells[column] or "," in cells[column]:
+                    yield number, column, cells[column]
 
     def _note_once(self, kind: str, number: int) -> None:
         if kind not in self._noted:
             self._noted.add(kind)
             self._source.note(f"skipped the {kind} in line {number}, and any later one")
+
+
+def _are_sound(values: np.ndarray, lines: list[str]) -> bool:
+    """Whether all are finite, and none is a whole number that may have been rounded."""
+    largest = np.maximum(values.max(), -values.min())
+    if largest < EXACT_INTEGERS:
+        return True
+    return bool(np.isfinite(largest)) and not any(map(_LONG_INTEGER.search, lines))
 
 
 def _record_dtype(width: int, selection: Selection) -> np.dtype:
