@@ -3,6 +3,7 @@
 #include "forest.hpp"
 #include "mazur.hpp"
 #include "multiply.hpp"
+#include "split.hpp"
 
 namespace nnsembed {
 namespace {
@@ -10,10 +11,19 @@ namespace {
 using ForestArrays =
     std::tuple<Row<const int64_t>, Table<const int32_t>, Table<const float>, Table<const int32_t>>;
 
-Forest open_forest(const ForestArrays& arrays) {
+// Cursors at the roots of some trees.
+std::vector<Cursor> open_trees(const ForestArrays& arrays, size_t first, size_t end) {
   const auto& [roots, nodes, cuts, members] = arrays;
-  return {view(roots), records<Node>(nodes), records<Cut>(cuts), view(members)};
+  require_shapes(end < roots.size() && cuts.shape(0) == nodes.shape(0));
+  std::vector<Cursor> cursors;
+  for (size_t tree = first; tree < end; ++tree) {
+    const auto own = checked_slice(records<Node>(nodes), roots(tree), roots(tree + 1));
+    cursors.emplace_back(own, records<Cut>(cuts).data() + roots(tree), view(members).at(tree));
+  }
+  return cursors;
 }
+
+size_t count_points(const ForestArrays& arrays) { return std::get<3>(arrays).shape(1); }
 
 void map_vectors(const Table<const double>& points, double p, double q,
                  const Table<double>& images) {
@@ -52,43 +62,39 @@ auto split(const Table<const float>& values, const Row<int32_t>& members,
   return to_numpy<int32_t>(std::move(splitter.buckets));
 }
 
-void probe(const ForestArrays& arrays, const Table<const float>& values, size_t wanted,
+void probe(const ForestArrays& arrays, const Table<const float>& values, size_t trees,
            const Table<int32_t>& seeds) {
-  require_shapes(seeds.shape(0) == values.shape(0));
-  Forest forest = open_forest(arrays);
-  IdSet found(forest.points());
+  const std::vector<Cursor> roots = open_trees(arrays, 0, trees);
+  std::vector<Cursor> cursors;
+  Ballot ballot(count_points(arrays));
   for (size_t query = 0; query < values.shape(0); ++query) {
-    forest.probe(view(values).at(query), wanted, found);
-    const std::span<int32_t> row = view(seeds).at(query);
-    const size_t count = std::min(row.size(), found.members().size());
-    std::fill(std::copy_n(found.members().begin(), count, row.begin()), row.end(), kNone);
-    found.clear();
+    descend_together(cursors = roots, view(values).at(query));
+    ballot.elect(cursors, view(seeds).at(query));
   }
 }
 
 void locate(const ForestArrays& arrays, const Table<const float>& values,
             const Table<int64_t>& leaves) {
-  const Forest forest = open_forest(arrays);
-  require_shapes(leaves.shape(0) == forest.trees() && leaves.shape(1) == values.shape(0));
-  for (size_t tree = 0; tree < forest.trees(); ++tree) {
-    for (size_t point = 0; point < values.shape(0); ++point) {
-      view(leaves)[tree][point] = forest.locate(tree, view(values).at(point));
-    }
+  const std::vector<Cursor> roots = open_trees(arrays, 0, leaves.shape(1));
+  const Node* const first_node = records<Node>(std::get<1>(arrays)).data();
+  std::vector<Cursor> cursors;
+  for (size_t point = 0; point < values.shape(0); ++point) {
+    descend_together(cursors = roots, view(values).at(point));
+    std::ranges::transform(cursors, view(leaves).at(point).begin(),
+                           [=](const Cursor& leaf) { return &leaf.node() - first_node; });
   }
 }
 
-auto descend(const ForestArrays& arrays, const Table<const float>& values, size_t first_tree,
+auto collect(const ForestArrays& arrays, const Table<const float>& values, size_t first_tree,
              size_t end_tree, const Row<int64_t>& starts) {
-  const Forest forest = open_forest(arrays);
-  require_shapes(end_tree <= forest.trees() && starts.size() == values.shape(0) + 1);
+  const std::vector<Cursor> roots = open_trees(arrays, first_tree, end_tree);
+  require_shapes(starts.size() == values.shape(0) + 1);
   std::vector<int32_t> candidates;
   without_gil([&] {
-    IdSet found(forest.points());
+    IdSet found(count_points(arrays));
     starts(0) = 0;
     for (size_t query = 0; query < values.shape(0); ++query) {
-      for (size_t tree = first_tree; tree < end_tree; ++tree) {
-        forest.descend(tree, view(values).at(query), found);
-      }
+      for (const Cursor& root : roots) descend(root, view(values).at(query), found);
       candidates.insert(candidates.end(), found.members().begin(), found.members().end());
       starts(query + 1) = int64_t(candidates.size());
       found.clear();
@@ -106,7 +112,7 @@ void bind_forest(nb::module_& module) {
   define(module, "split", split);
   define(module, "probe", probe, WithoutGil());
   define(module, "locate", locate, WithoutGil());
-  define(module, "descend", descend);
+  define(module, "descend", collect);
 }
 
 }  // namespace nnsembed

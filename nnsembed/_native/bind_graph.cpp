@@ -7,6 +7,13 @@
 namespace nnsembed {
 namespace {
 
+using NormFields = std::pair<double, double>;
+
+CodeNorm checked(NormFields norm) {
+  require(norm.first >= 1 && norm.second >= 0 && norm.second < kInfinity, "the codes have no norm");
+  return {norm.first, norm.second};
+}
+
 template <class Code>
 void encode_points(const Table<Code>& codes, const Table<const double>& points,
                    const Row<const double>& offsets, const Row<const double>& scales,
@@ -18,7 +25,7 @@ void encode_points(const Table<Code>& codes, const Table<const double>& points,
 }
 
 template <class Code>
-void walk(const Table<const Code>& codes, double p, const Table<const int32_t>& graph,
+void walk(const Table<const Code>& codes, NormFields norm, const Table<const int32_t>& graph,
           const Table<const Code>& queries, const Table<const int32_t>& seeds,
           const Row<const int32_t>& avoided, std::tuple<size_t, size_t, size_t, double> limits,
           const Table<int32_t>& found, const Row<int64_t>& evaluations) {
@@ -26,19 +33,19 @@ void walk(const Table<const Code>& codes, double p, const Table<const int32_t>& 
   const size_t count = queries.shape(0);
   require_shapes(queries.shape(1) == codes.shape(1) && found.shape(0) == count &&
                  evaluations.size() == count && (avoided.size() == count || avoided.size() == 0) &&
-                 0 < rank && rank <= least && least <= most);
+                 0 < rank && rank <= least);
   const Walks<Code> walks{view(queries), view(seeds), view(avoided), view(found),
                           view(evaluations)};
-  with_scorer<Code>(p, [&](auto scorer) {
+  with_scorer<Code>(checked(norm), [&](auto scorer) {
     Walker(scorer, code_view(codes), view(graph), walks).run({rank, least, most, reach});
   });
 }
 
 template <class Code>
-void prune(const Table<const Code>& codes, double p, double ratio,
+void prune(const Table<const Code>& codes, NormFields norm, double ratio,
            const Row<const int32_t>& vertices, const Table<const int32_t>& candidates,
            const Table<int32_t>& edges) {
-  with_scorer<Code>(p, [&](auto scorer) {
+  with_scorer<Code>(checked(norm), [&](auto scorer) {
     Pruner pruner(scorer, code_view(codes), ratio);
     for (size_t at = 0; at < vertices.size(); ++at) {
       pruner.choose(vertices(at), view(candidates).at(at), {}, false, view(edges).at(at));
@@ -47,10 +54,10 @@ void prune(const Table<const Code>& codes, double p, double ratio,
 }
 
 template <class Code>
-void link_back(const Table<const Code>& codes, double p, double ratio,
-               const Row<const int32_t>& vertices, const ListArrays& sources,
-               const Table<int32_t>& graph) {
-  with_scorer<Code>(p, [&](auto scorer) {
+void offer(const Table<const Code>& codes, NormFields norm, double ratio,
+           const Row<const int32_t>& vertices, const ListArrays& sources,
+           const Table<int32_t>& graph) {
+  with_scorer<Code>(checked(norm), [&](auto scorer) {
     Pruner pruner(scorer, code_view(codes), ratio);
     for (const int32_t vertex : view(vertices)) {
       const std::span<int32_t> edges = view(graph).at(vertex);
@@ -71,7 +78,7 @@ void bind_for(nb::module_& module) {
   define(module, "encode", encode_points<Code>, WithoutGil());
   define(module, "walk", walk<Code>, WithoutGil());
   define(module, "prune", prune<Code>, WithoutGil());
-  define(module, "link_back", link_back<Code>, WithoutGil());
+  define(module, "offer", offer<Code>, WithoutGil());
 }
 
 }  // namespace

@@ -78,8 +78,10 @@ class Measure {
   void scan_codes(const Table<const Code>& codes, const Table<const Code>& query_codes,
                   std::pair<double, double> box, const Table<const double>& queries,
                   const ListArrays& groups, const Row<const double>& radii,
-                  const Table<int32_t>& rows, const Table<double>& distances) const {
-    require_shapes(query_codes.shape(1) == codes.shape(1) && radii.size() == queries.shape(0));
+                  const Table<int32_t>& rows, const Table<double>& distances,
+                  const Row<int64_t>& measured) const {
+    require_shapes(query_codes.shape(1) == codes.shape(1) && radii.size() == queries.shape(0) &&
+                   measured.size() == radii.size());
     require(box.first >= 0 && box.second >= 0, "the codes have no scale");
     std::vector<Nearest> nearest;
     for (const double radius : view(radii)) {
@@ -91,6 +93,7 @@ class Measure {
            view(query_codes), std::span(nearest));
     });
     for (size_t query = 0; query < nearest.size(); ++query) {
+      measured(query) = nearest[query].considered();
       nearest[query].finish(view(rows).at(query).data(), view(distances)[query]);
     }
   }

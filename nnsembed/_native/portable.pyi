@@ -13,6 +13,9 @@ _Lists: TypeAlias = tuple[ndarray, ndarray]
 # (roots, nodes, cuts, members): see nnsembed.forest.trees.
 _Forest: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]
 
+# (p, the typical gap between the codes of neighbours)
+_CodeNorm: TypeAlias = tuple[float, float]
+
 LARGEST_BATCHED_SIDE: int
 
 def instruction_sets() -> list[str]: ...
@@ -26,7 +29,7 @@ def mazur_matrices(
 # Trees. Hash values are float32, a row for each point, but a column for each point in `split`.
 def project(points: ndarray, directions: ndarray, values: ndarray, /) -> None: ...
 def split(values: ndarray, members: ndarray, nodes: ndarray, cuts: ndarray, /) -> ndarray: ...
-def probe(forest: _Forest, values: ndarray, wanted: int, seeds: ndarray, /) -> None: ...
+def probe(forest: _Forest, values: ndarray, trees: int, seeds: ndarray, /) -> None: ...
 def locate(forest: _Forest, values: ndarray, leaves: ndarray, /) -> None: ...
 def descend(
     forest: _Forest, values: ndarray, first_tree: int, end_tree: int, starts: ndarray, /
@@ -38,7 +41,7 @@ def encode(
 ) -> None: ...
 def walk(
     codes: ndarray,
-    p: float,
+    norm: _CodeNorm,
     graph: ndarray,
     queries: ndarray,
     seeds: ndarray,
@@ -50,7 +53,7 @@ def walk(
 ) -> None: ...
 def prune(
     codes: ndarray,
-    p: float,
+    norm: _CodeNorm,
     ratio: float,
     vertices: ndarray,
     candidates: ndarray,
@@ -58,8 +61,14 @@ def prune(
     /,
 ) -> None: ...
 def reverse(vertices: ndarray, edges: ndarray, starts: ndarray, /) -> ndarray: ...
-def link_back(
-    codes: ndarray, p: float, ratio: float, vertices: ndarray, sources: _Lists, graph: ndarray, /
+def offer(
+    codes: ndarray,
+    norm: _CodeNorm,
+    ratio: float,
+    vertices: ndarray,
+    sources: _Lists,
+    graph: ndarray,
+    /,
 ) -> None: ...
 
 class Ruler:
@@ -93,5 +102,6 @@ class Ruler:
         radii: ndarray,
         rows: ndarray,
         distances: ndarray,
+        measured: ndarray,
         /,
     ) -> None: ...

@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "scores.hpp"
+#include "shortlist.hpp"
 
 namespace nnsembed {
 
@@ -44,22 +45,23 @@ class Pruner {
  private:
   void rank(const Code* origin, std::span<const int32_t> candidates) {
     ranked_.clear();
-    for (const int32_t id : candidates) prefetch(codes_[id], 2 * kLineBytes);
     for (size_t at = 0; at < candidates.size(); at += 4) {
-      const f32x4 scores = score_four(scorer_, codes_, origin, candidates.subspan(at));
+      const auto upcoming = candidates.subspan(smaller(at + 8, candidates.size() - 1));
+      const f32x4 scores = scorer_(Quartet(codes_, origin, candidates.subspan(at), upcoming));
       for (size_t lane = 0; lane < 4 && at + lane < candidates.size(); ++lane) {
-        ranked_.emplace_back(scores[lane], candidates[at + lane]);
+        ranked_.push_back(Scored::of(scores[lane], candidates[at + lane]));
       }
     }
-    if (!std::ranges::is_sorted(ranked_, {}, &Scored::word))
+    if (!std::ranges::is_sorted(ranked_, {}, &Scored::word)) {
       std::ranges::sort(ranked_, {}, &Scored::word);
+    }
   }
 
   bool is_covered(Scored candidate, std::span<const int32_t> edges) const {
     for (size_t at = 0; at < edges.size(); at += 4) {
-      const f32x4 scores =
-          score_four(scorer_, codes_, codes_[candidate.vertex()], edges.subspan(at));
-      if (any(scores * factor_ <= candidate.score())) return true;
+      const Quartet quartet(codes_, codes_[candidate.vertex()], edges.subspan(at),
+                            edges.subspan(at));
+      if (any(scorer_(quartet) * factor_ <= candidate.score())) return true;
     }
     return false;
   }

@@ -22,6 +22,7 @@ class Nearest {
       : groups_(groups), k_(k), limit_(rounded(radius)) {}
 
   double limit() const { return limit_; }
+  int64_t considered() const { return considered_; }
 
   void take(int64_t vertex, double distance) {
     if (distance > limit_) return;
@@ -48,6 +49,7 @@ class Nearest {
       if (const auto group = groups_.at(vertex); !group.empty())
         rows_.emplace_back(vertex, group[0]);
     }
+    considered_ += int64_t(rows_.size());
     ruler.aim(query);
     for (size_t at = 0; at < rows_.size() + lead; ++at) {
       if (at < rows_.size()) ruler.points.prefetch_row(rows_[at].second);
@@ -57,20 +59,21 @@ class Nearest {
   }
 
   // Writes the neighbours, nearest first and padded, and starts afresh.
-  void finish(int32_t* rows, double* distances, double next_radius = kInfinity) {
+  void finish(int32_t* rows, double* distances) {
     std::sort_heap(heap_.begin(), heap_.end());
     for (size_t at = 0; at < k_; ++at) {
       rows[at] = at < heap_.size() ? heap_[at].row : kNone;
       distances[at] = at < heap_.size() ? heap_[at].distance : kInfinity;
     }
     heap_.clear();
-    limit_ = next_radius;
+    limit_ = kInfinity;
   }
 
  private:
   Lists groups_;
   size_t k_;
   double limit_;
+  int64_t considered_ = 0;
   std::vector<Neighbour> heap_;
   std::vector<std::pair<int32_t, int32_t>> rows_;
 };

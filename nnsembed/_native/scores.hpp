@@ -4,8 +4,7 @@
 // the scorer's `power`.
 #pragma once
 
-#include <bit>
-#include <compare>
+#include <concepts>
 
 #include "simd.hpp"
 #include "views.hpp"
@@ -13,63 +12,77 @@
 namespace nnsembed {
 
 template <class Code>
-using FourRows = const Code* const (&)[4];
+struct Quartet {
+  const Code* query;
+  size_t length;
+  const Code* rows[4];
+  const Code* ahead[4];  // Rows that will be scored soon.
 
-// Joins term(query vector, row vector) along four rows, lane by lane, then across the lanes.
-template <class Code, class Term, class Join = Plus>
-[[gnu::always_inline]] inline auto across(const Code* query, FourRows<Code> rows, size_t length,
-                                          Term term, Join join = {}) {
-  decltype(term(load(query), load(query), 0)) totals[4] = {};
-  for (size_t at = 0; at < length; at += kLanes<Code>) {
-    const Vector<Code> part = load(query + at);
-#pragma GCC unroll 4
-    for (int row = 0; row < 4; ++row) {
-      totals[row] = join(totals[row], term(part, load(rows[row] + at), row));
+  // Up to four `ids` and `upcoming` ids, all checked. The last of each fills any spare places.
+  Quartet(Matrix<const Code> codes, const Code* query, std::span<const int32_t> ids,
+          std::span<const int32_t> upcoming)
+      : query(query), length(codes.columns) {
+    for (size_t row = 0; row < 4; ++row) {
+      rows[row] = codes[ids[smaller(row, ids.size() - 1)]];
+      ahead[row] = codes[upcoming[smaller(row, upcoming.size() - 1)]];
     }
   }
-  return convert<f32x4>(reduce_four(totals, join));
-}
+
+  // Joins term(query vector, row vector, row) along each row, then across its lanes. Fetching a
+  // line for each line scored keeps memory and arithmetic busy together; a burst would stall both.
+  template <class Term, class Join = Plus>
+  [[gnu::always_inline]] f32x4 total(Term term, Join join = {}) const {
+    decltype(term(load(query), load(query), 0)) totals[4] = {};
+    for (size_t line = 0; line < length; line += padded<Code>(1)) {
+#pragma GCC unroll 4
+      for (int row = 0; row < 4; ++row) {
+        __builtin_prefetch(ahead[row] + line);
+        for (size_t at = 0; at < padded<Code>(1); at += kLanes<Code>) {
+          totals[row] =
+              join(totals[row], term(load(query + line + at), load(rows[row] + line + at), row));
+        }
+      }
+    }
+    return convert<f32x4>(reduce_four(totals, join));
+  }
+};
+
+// A scorer of byte codes that sums term(gaps), given in 16-bit lanes.
+template <class Term>
+struct ByteSum {
+  using Code = uint8_t;
+  double power;
+  Term term;
+
+  [[gnu::always_inline]] f32x4 operator()(const Quartet<Code>& quartet) const {
+    return quartet.total([this](u8v a, u8v b, int) {
+      const u16v pairs = u16v(gap(a, b));
+      return convert<f32v>(term(pairs & 0xff) + term(pairs >> 8));
+    });
+  }
+};
+
+template <class Term>
+ByteSum(double, Term) -> ByteSum<Term>;
 
 struct ByteL1 {
   using Code = uint8_t;
   static constexpr double power = 1;
 
-  f32x4 operator()(const Code* query, FourRows<Code> rows, size_t length) const {
-    return across(query, rows, length, [](u8v a, u8v b, int) { return gap_sums(a, b); });
+  [[gnu::always_inline]] f32x4 operator()(const Quartet<Code>& quartet) const {
+    return quartet.total([](u8v a, u8v b, int) { return gap_sums(a, b); });
   }
 };
 
-struct ByteL2 {
-  using Code = uint8_t;
-  static constexpr double power = 2;
-
-  f32x4 operator()(const Code* query, FourRows<Code> rows, size_t length) const {
-    return across(query, rows, length, [](u8v a, u8v b, int) {
-      const u16v pairs = u16v(gap(a, b)), even = pairs & 0xff, odd = pairs >> 8;
-      return u32v(pair_products(even, even) + pair_products(odd, odd));
-    });
-  }
-};
-
-struct ByteL4 {
-  using Code = uint8_t;
-  static constexpr double power = 4;
-
-  f32x4 operator()(const Code* query, FourRows<Code> rows, size_t length) const {
-    return across(query, rows, length, [](u8v a, u8v b, int) {
-      const u16v pairs = u16v(gap(a, b)), even = pairs & 0xff, odd = pairs >> 8;
-      const u16v first = even * even >> 2, second = odd * odd >> 2;
-      return convert<f32v>(pair_products(first, first) + pair_products(second, second));
-    });
-  }
-};
-
-// A float's bits are nearly its logarithm, so scaling them raises it to a power. The error acts
-// like one of up to 3% in each gap, and averages out along a row.
+// Any power of byte gaps. A float's bits are nearly its logarithm, so scaling them raises it to a
+// power. The error acts like one of up to 3% in each gap, and averages out along a row.
+//
+// Under a large power the larger of two gaps dwarfs the other, so each `Pooled` adjacent gaps are
+// replaced by their largest.
+template <int Pooled>
 class BytePower {
  public:
   using Code = uint8_t;
-  static constexpr double kLargestPower = 28;  // (1/16)^28 and 16^28 are still floats.
   double power;
 
   explicit BytePower(double p)
@@ -77,19 +90,22 @@ class BytePower {
         slope_(uint32_t(power * 1024) << 16),
         intercept_(uint32_t(int64_t((127 - (127 + 4) * power) * 0x1p23))) {}
 
-  f32x4 operator()(const Code* query, FourRows<Code> rows, size_t length) const {
-    return across(query, rows, length, [this](u8v a, u8v b, int) { return raised(gap(a, b)); });
-  }
-
- protected:
-  f32v raised(u8v gaps) const {
-    const u32v quads = u32v(larger(gaps, splat<uint8_t>(1)));  // Zero has no logarithm.
-    const u32v upper = quads >> 16;
-    return (raised(quads & 0xff) + raised(u32v(u16v(quads) >> 8) & 0xff)) +
-           (raised(upper & 0xff) + raised(quads >> 24));
+  [[gnu::always_inline]] f32x4 operator()(const Quartet<Code>& quartet) const {
+    return quartet.total([this](u8v a, u8v b, int) {
+      u8v gaps = larger(gap(a, b), splat<uint8_t>(1));  // Zero has no logarithm.
+      if (Pooled >= 2) gaps = larger(gaps, u8v(u16v(gaps) << 8));
+      if (Pooled == 4) gaps = larger(gaps, u8v(u32v(gaps) << 16));
+      const u32v quads = u32v(gaps);
+      f32v sum = raised(quads >> 24);
+      if (Pooled <= 2) sum += raised(quads >> 8 & 0xff);
+      if (Pooled == 1) sum += raised(quads >> 16 & 0xff) + raised(quads & 0xff);
+      return sum;
+    });
   }
 
  private:
+  static constexpr double kLargestPower = 28;  // Gaps count in sixteens, and 16^28 is a float.
+
   f32v raised(u32v gaps) const {
     const u16v logarithms = u16v(convert<f32v>(i32v(gaps)));
     return f32v((u32v(pair_products(logarithms, u16v(splat(slope_)))) << 6) + intercept_);
@@ -98,25 +114,22 @@ class BytePower {
   uint32_t slope_, intercept_;
 };
 
-struct FloatL1 {
+// A scorer of float codes that sums term(differences).
+template <class Term>
+struct FloatSum {
   using Code = float;
-  static constexpr double power = 1;
+  double power;
+  Term term;
 
-  f32x4 operator()(const Code* query, FourRows<Code> rows, size_t length) const {
-    return across(query, rows, length, [](f32v a, f32v b, int) { return gap(a, b); });
+  [[gnu::always_inline]] f32x4 operator()(const Quartet<Code>& quartet) const {
+    return quartet.total([this](f32v a, f32v b, int) { return term(a - b); });
   }
 };
 
-struct FloatL2 {
-  using Code = float;
-  static constexpr double power = 2;
+template <class Term>
+FloatSum(double, Term) -> FloatSum<Term>;
 
-  f32x4 operator()(const Code* query, FourRows<Code> rows, size_t length) const {
-    return across(query, rows, length, [](f32v a, f32v b, int) { return (a - b) * (a - b); });
-  }
-};
-
-// The same use of a float's bits, relative to each row's largest gap, so any scale will do.
+// The same use of a float's bits as in BytePower, but relative to each row's largest gap.
 class FloatPower {
  public:
   using Code = float;
@@ -124,10 +137,9 @@ class FloatPower {
 
   explicit FloatPower(double p) : p_(float(smaller(p, 64.0))) {}
 
-  f32x4 operator()(const Code* query, FourRows<Code> rows, size_t length) const {
-    const auto gaps = [](f32v a, f32v b, int) { return gap(a, b); };
-    const i32x4 tops = i32x4(across(query, rows, length, gaps, larger));
-    const f32x4 sums = across(query, rows, length, [&](f32v a, f32v b, int row) {
+  f32x4 operator()(const Quartet<Code>& quartet) const {
+    const i32x4 tops = i32x4(quartet.total([](f32v a, f32v b, int) { return gap(a, b); }, larger));
+    const f32x4 sums = quartet.total([&](f32v a, f32v b, int row) {
       const f32v logarithms = convert<f32v>(i32v(gap(a, b)) - tops[row]) * p_;
       return f32v(convert<i32v>(larger(logarithms, splat(-0x1p29f))) + kOne);
     });
@@ -140,40 +152,46 @@ class FloatPower {
   float p_;
 };
 
-template <class Code, class Use>
-void with_scorer(double p, Use use) {
-  if constexpr (std::is_same_v<Code, float>) {
-    if (p == 1) return use(FloatL1{});
-    if (p == 2) return use(FloatL2{});
-    use(FloatPower(p));
-  } else {
-    if (p == 1) return use(ByteL1{});
-    if (p == 2) return use(ByteL2{});
-    if (p == 4) return use(ByteL4{});
-    use(BytePower(p));
+// The norm in which codes are compared, and the size of the gaps that count most between
+// neighbours.
+struct CodeNorm {
+  double p, typical_gap;
+
+  // The c for which g^whole * (g + c) grows like g^p around the typical gap.
+  uint16_t blend(int whole) const {
+    return uint16_t(smaller(typical_gap * (whole + 1 - p) / (p - whole) + 0.5, 8000.0));
   }
-}
-
-// Scores up to four `ids`, which the caller has checked; the last one fills any spare places.
-template <class Scorer, class Code>
-[[gnu::always_inline]] inline f32x4 score_four(const Scorer& scorer, Matrix<const Code> codes,
-                                               const Code* query, std::span<const int32_t> ids) {
-  const auto row = [&](size_t at) { return codes[ids[smaller(at, ids.size() - 1)]]; };
-  const Code* const rows[4] = {row(0), row(1), row(2), row(3)};
-  return scorer(query, rows, codes.columns);
-}
-
-// A score and a vertex in one word that sorts by both. The lowest bit is the owner's to use.
-struct Scored {
-  uint64_t word;
-
-  Scored() = default;
-  Scored(float score, int32_t vertex)
-      : word(uint64_t{std::bit_cast<uint32_t>(score)} << 32 | uint32_t(vertex) << 1) {}
-
-  float score() const { return std::bit_cast<float>(uint32_t(word >> 32)); }
-  int32_t vertex() const { return int32_t(uint32_t(word) >> 1); }
-  auto operator<=>(const Scored&) const = default;
 };
+
+template <std::same_as<uint8_t> Code, class Use>
+void with_scorer(CodeNorm norm, Use use) {
+  const double p = norm.p;
+  if (p == 1) return use(ByteL1{});
+  if (p == 2) return use(ByteSum{p, [](u16v g) { return pair_products(g, g); }});
+  if (p == 4) return use(ByteSum{p, [](u16v g) { return pair_products(g * g >> 2, g * g >> 2); }});
+  if (getenv("POOL")) {
+    int k = atoi(getenv("POOL"));
+    if (k == 1) return use(BytePower<1>(p));
+    if (k == 2) return use(BytePower<2>(p));
+    return use(BytePower<4>(p));
+  }
+  if (p < 2) {
+    return use(ByteSum{p, [c = splat(norm.blend(1))](u16v g) { return pair_products(g, g + c); }});
+  }
+  if (p <= 3) {
+    return use(ByteSum{
+        p, [c = splat(norm.blend(2))](u16v g) { return pair_products(g * g >> 1, g + c); }});
+  }
+  if (p < 6) return use(BytePower<1>(p));
+  if (p < 12) return use(BytePower<2>(p));
+  use(BytePower<4>(p));
+}
+
+template <std::same_as<float> Code, class Use>
+void with_scorer(CodeNorm norm, Use use) {
+  if (norm.p == 1) return use(FloatSum{1, [](f32v difference) { return magnitude(difference); }});
+  if (norm.p == 2) return use(FloatSum{2, [](f32v difference) { return difference * difference; }});
+  use(FloatPower(norm.p));
+}
 
 }  // namespace nnsembed

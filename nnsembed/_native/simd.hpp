@@ -161,6 +161,7 @@ inline void prefetch(const void* start, size_t bytes) {
   for (size_t at = 0; at < bytes; at += kLineBytes) {
     __builtin_prefetch(static_cast<const char*>(start) + at);
   }
+  asm volatile("");  // Or GCC deems a caller that only prefetches idle, and drops the call.
 }
 
 }  // namespace nnsembed

@@ -7,59 +7,60 @@
 #include <utility>
 
 #include "scores.hpp"
+#include "shortlist.hpp"
 
 namespace nnsembed {
 
-// A walk looks at every vertex within `reach` times its distance to the `rank`-th best, but keeps
-// to between `least` and `most` vertices. Hard queries, with many near-ties, so get more work.
+// A walk expands its `least` best vertices, and every other within `reach` times the distance of
+// its `rank`-th best, but `most` vertices in all. Hard queries, with many near-ties, get more work.
 struct Breadth {
   size_t rank, least, most;
   double reach;
 };
 
-// The best vertices so far, in order, each marked once its neighbours have been looked at.
+// The best vertices of one walk so far, and those still worth expanding.
 class Beam {
  public:
-  Beam(Breadth breadth, double power)
+  Beam(Breadth breadth, size_t keep, double power)
       : breadth_(breadth),
+        keep_(larger(keep, breadth.least)),
         factor_(float(smaller(std::pow(breadth.reach, power), 1e30))),
-        entries_(breadth.most + 1) {}
+        best_(keep_, 0),
+        frontier_(breadth.most, breadth.most) {}
 
-  std::span<const Scored> entries() const { return {entries_.data(), size_}; }
-  float limit() const { return limit_; }
+  const Shortlist& best() const { return best_; }
+
+  // No vertex with a higher score can matter.
+  float limit() const { return larger(worth_expanding(), best_[keep_ - 1].score()); }
 
   void clear() {
-    size_ = cursor_ = 0;
-    limit_ = float(kInfinity);
+    best_.clear();
+    frontier_.clear();
+    expanded_ = 0;
   }
 
-  void insert(Scored entry) {
-    size_t place = size_;
-    for (; place > 0 && entry.word < entries_[place - 1].word; --place) {
-      entries_[place] = entries_[place - 1];
+  void offer(std::span<const Scored> entries) {
+    for (const Scored entry : entries) {
+      if (entry.word < best_[keep_ - 1].word) best_.insert(entry);
+      frontier_.insert(entry);
     }
-    entries_[place] = entry;
-    cursor_ = smaller(cursor_, place);
-    size_ = smaller(size_ + 1, breadth_.most);
-    if (size_ < breadth_.least) return;
-    limit_ =
-        larger(entries_[breadth_.rank - 1].score() * factor_, entries_[breadth_.least - 1].score());
-    if (size_ == breadth_.most) limit_ = smaller(limit_, entries_[size_ - 1].score());
   }
 
-  // The best vertex not yet expanded, or kNone when the walk is over.
+  // The next vertex to expand, or kNone when the walk is over.
   int32_t expand() {
-    while (cursor_ < size_ && entries_[cursor_].word & 1) ++cursor_;
-    if (cursor_ == size_ || entries_[cursor_].score() > limit_) return kNone;
-    entries_[cursor_].word |= 1;
-    return entries_[cursor_].vertex();
+    frontier_.drop_above(worth_expanding());
+    return frontier_.size() && expanded_++ < breadth_.most ? frontier_.pop().vertex() : kNone;
   }
 
  private:
+  float worth_expanding() const {
+    return larger(best_[breadth_.rank - 1].score() * factor_, best_[breadth_.least - 1].score());
+  }
+
   Breadth breadth_;
-  float factor_, limit_ = 0;
-  std::vector<Scored> entries_;
-  size_t size_ = 0, cursor_ = 0;
+  size_t keep_, expanded_ = 0;
+  float factor_;
+  Shortlist best_, frontier_;
 };
 
 template <class Code>
@@ -80,7 +81,7 @@ class Walker {
   // In each turn one walk scores its fresh vertices while the codes of the next one's are
   // fetched. The third is waiting for its row of the graph.
   void run(Breadth breadth) {
-    const Walk blank{Beam(breadth, scorer_.power), IdSet(codes_.rows)};
+    const Walk blank{Beam(breadth, walks_.found.columns, scorer_.power), IdSet(codes_.rows)};
     std::array<Walk, 3> walks{blank, blank, blank};
     Walk *current = &walks[0], *next = &walks[1], *waiting = &walks[2];
     while (finished_ < walks_.queries.rows) {
@@ -112,29 +113,29 @@ class Walker {
   }
 
   void score(Walk& walk, std::span<const int32_t> upcoming) {
-    const auto fetch = [&](size_t begin, size_t end) {
-      for (size_t at = begin; at < smaller(end, upcoming.size()); ++at) {
-        prefetch(codes_[upcoming[at]], smaller(codes_.columns * sizeof(Code), 16 * kLineBytes));
-      }
-    };
-    size_t at = 0;
-    while (at < walk.fresh.size()) {
-      // Candidates are set aside without a branch, and the few that pass are inserted afterwards.
-      std::array<Scored, 36> passed;
+    for (std::span<const int32_t> ids = walk.fresh; !ids.empty();) {
+      // Candidates are set aside without a branch, and the few that pass are offered together.
+      std::array<Scored, 33> passed;
       size_t count = 0;
       const float limit = walk.beam.limit();
-      for (const size_t end = smaller(at + 32, walk.fresh.size()); at < end; at += 4) {
-        fetch(at, at + 4);
-        const auto ids = walk.fresh.subspan(at, smaller(size_t{4}, end - at));
-        const f32x4 scores = score_four(scorer_, codes_, walks_.queries[walk.query], ids);
+      for (int round = 0; round < 8 && !ids.empty(); ++round) {
+        const Quartet quartet(codes_, walks_.queries[walk.query], ids,
+                              upcoming.empty() ? ids : upcoming);
+        const f32x4 scores = scorer_(quartet);
         for (size_t lane = 0; lane < 4; ++lane) {
-          passed[count] = Scored(scores[lane], ids[smaller(lane, ids.size() - 1)]);
+          passed[count] = Scored::of(scores[lane], ids[smaller(lane, ids.size() - 1)]);
           count += (scores[lane] < limit) & (lane < ids.size());
         }
+        ids = after_four(ids);
+        upcoming = after_four(upcoming);
       }
-      for (size_t index = 0; index < count; ++index) walk.beam.insert(passed[index]);
+      walk.beam.offer({passed.data(), count});
     }
-    fetch(at, upcoming.size());
+    for (const int32_t id : upcoming) prefetch(codes_[id], 2 * kLineBytes);
+  }
+
+  static std::span<const int32_t> after_four(std::span<const int32_t> ids) {
+    return ids.subspan(smaller(ids.size(), size_t{4}));
   }
 
   void advance(Walk& walk) {
@@ -142,9 +143,8 @@ class Walker {
       walk.neighbours = graph_.at(vertex);
       return prefetch(walk.neighbours.data(), walk.neighbours.size_bytes());
     }
-    const auto best = walk.beam.entries();
     for (size_t at = 0; at < walks_.found.columns; ++at) {
-      walks_.found[walk.query][at] = at < best.size() ? best[at].vertex() : kNone;
+      walks_.found[walk.query][at] = walk.beam.best()[at].vertex();
     }
     walks_.evaluations[walk.query] = int64_t(walk.seen.members().size());
     walk.seen.clear();

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from nnsembed._native.portable import Ruler as NativeRuler
     from nnsembed.spaces.base import Space
 
+ROUNDED_UP = 1 + 1e-10  # distances keep 36 bits, so a true tie may come out this much larger
+
 
 @dataclass(frozen=True, eq=False)
 class Ruler:

@@ -1,15 +1,19 @@
 """Users' numbers in, arrays that the native code can read out, with nothing lost."""
 
+import mmap
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed.errors import DataError
+from nnsembed.limits import require_memory
 from nnsembed.parallel import row_blocks
 
 _STORED_AS = {
     "b1": "u1", "u1": "u1", "i1": "i1", "u2": "f4", "i2": "f4",
     "f2": "f2", "f4": "f4", "c8": "c8",
 }  # fmt: skip
+STORED_DTYPES = tuple(map(np.dtype, ("u1", "i1", "f2", "f4", "f8", "c8", "c16")))
 
 
 def as_numbers(data: ArrayLike) -> np.ndarray:
@@ -33,6 +37,8 @@ def storable(array: np.ndarray, first_row: int = 0) -> np.ndarray:
     """The same finite values, C-ordered, in the narrowest native dtype that holds their type."""
     widest = "c16" if array.dtype.kind == "c" else "f8"
     dtype = np.dtype(_STORED_AS.get(array.dtype.str[1:], widest))
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        require_memory(array.size * dtype.itemsize, f"the points as {dtype}")
     with np.errstate(over="ignore", invalid="ignore"):
         stored = np.require(array, dtype, ["C", "A"])
         may_round = array.dtype.itemsize > dtype.itemsize or array.dtype.str[1:] in ("i8", "u8")
@@ -45,6 +51,27 @@ def storable(array: np.ndarray, first_row: int = 0) -> np.ndarray:
                 cure = "float64 cannot hold it exactly, so subtract an offset or round it first"
                 _refuse_unless(kept, array, block, first_row, cure)
     return stored
+
+
+def joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Storable points end to end. The old dtype stays if it holds the new values exactly."""
+    with np.errstate(all="ignore"):
+        narrowed = (new if old.dtype.kind == "c" else new.real).astype(old.dtype)
+    return storable(np.concatenate([old, narrowed if (narrowed == new).all() else new]))
+
+
+def detached(points: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """`points`, copied if the caller could still change them through `given`."""
+    owner: object = points
+    while isinstance(owner, np.ndarray) and owner.base is not None:
+        owner = owner.base
+    is_frozen = (
+        isinstance(getattr(owner, "obj", owner), mmap.mmap | bytes) and not given.flags.writeable
+    )
+    if is_frozen or not np.may_share_memory(points, given):
+        return points
+    require_memory(points.nbytes, "a copy of the points")
+    return points.copy()
 
 
 def _refuse_unless(

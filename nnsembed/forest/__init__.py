@@ -1,0 +1,1 @@
+"""The paper's randomised trees: how they grow, what they hash, and what they guarantee."""
