@@ -1,0 +1,128 @@
+"""From points to a calibrated engine."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nnsembed.arrays import NONE
+from nnsembed.embeddings.mazur import MazurMap
+from nnsembed.forest.guide import LEAF_SIZE, Guide
+from nnsembed.limits import require_memory
+from nnsembed.progress import Progress
+from nnsembed.search.calibration import Calibration, Curve
+from nnsembed.search.code_fitting import fit_coder
+from nnsembed.search.codes import Coder
+from nnsembed.search.coordinates import Coordinates
+from nnsembed.search.duplicates import first_copies, group_rows
+from nnsembed.search.engine import Engine
+from nnsembed.search.graph import NOBODY, ROUNDS, build_graph
+from nnsembed.search.plans import make_plan
+from nnsembed.search.trials import measure_curve, neighbour_growth
+from nnsembed.search.truth import Probes, Truth
+from nnsembed.search.work import search_work
+from nnsembed.spaces.ruler import Ruler
+
+MOST_PROBES = 1000
+_PROBES_BY_K = {1: MOST_PROBES, 10: 500, 100: 128}  # a larger k averages over more neighbours
+_TREES = 8
+_WIDE_TREES = 96
+_PROMISING_HITS = 0.3  # of nearest neighbours, in the leaves of the first trees
+_BYTES_PER_VERTEX = 600  # at the peak of a build, besides the codes
+
+
+def build_engine(
+    ruler: Ruler, rng: "np.random.Generator", threads: int, progress: Progress
+) -> Engine:
+    points = ruler.points
+    require_memory(len(points) * (_BYTES_PER_VERTEX + points[0].size), "the index")
+    with progress.stage("fitting the embedding"):
+        copies = first_copies(points, threads)
+        distinct = np.flatnonzero(copies == np.arange(len(points)))
+        with np.errstate(all="ignore"):
+            embedding = MazurMap.fit(ruler.space, points, threads=threads)
+    with progress.stage("growing the forest"):
+        guide, order = Guide.grow(embedding, points, distinct, _TREES, rng, threads).renumbered()
+        firsts = distinct[order]
+        coder = _fit_coder(ruler, guide, firsts, rng)
+        codes = coder.encode_rows(points, firsts, threads)
+    with progress.stage("linking the graph", ROUNDS * len(codes)):
+        graph = build_graph(codes, coder.norm, guide.forest, threads, progress)
+    return Engine(ruler, group_rows(copies, firsts), guide, coder, graph)
+
+
+def calibrate(
+    engine: Engine,
+    queries: np.ndarray | None,
+    rng: "np.random.Generator",
+    threads: int,
+    progress: Progress,
+) -> tuple[Engine, Calibration]:
+    """Measure recall on `queries`, or on indexed points. The engine may gain trees."""
+    probes = _own_probes(engine, rng) if queries is None else Probes(queries, NOBODY)
+    ranks = [k for k in _PROBES_BY_K if k + 2 <= engine.vertices]
+    with progress.stage("calibrating", 2 * len(ranks)):
+        truths = []
+        for k in ranks:
+            truths.append(Truth.find(engine, probes.part(slice(_PROBES_BY_K[k])), k, threads))
+            progress.advance()
+        growth = neighbour_growth(truths[-1]) if len(truths) > 1 else 0.0
+        curves = []
+        for truth in truths:
+            curves.append(measure_curve(engine, truth, "graph", growth, threads))
+            progress.advance()
+    if truths and _trees_promise_more(engine, truths[0], curves[0]):
+        with progress.stage("growing a wider forest"):
+            wide = _with_wide_forest(engine, rng, threads)
+            rivals = [measure_curve(wide, truth, "forest", growth, threads) for truth in truths]
+        if any(_price(new) < _price(old) for new, old in zip(rivals, curves, strict=True)):
+            again = [measure_curve(wide, truth, "graph", growth, threads) for truth in truths]
+            engine, curves = (
+                wide,
+                [min(pair, key=_price) for pair in zip(again, rivals, strict=True)],
+            )
+    return engine, Calibration(growth, curves)
+
+
+def _fit_coder(ruler: Ruler, guide: Guide, firsts: np.ndarray, rng: "np.random.Generator") -> Coder:
+    points, size = ruler.points, ruler.points[0].size
+
+    def sample(values: int, fewest: int, most: int) -> np.ndarray:
+        count = min(len(firsts), max(fewest, min(most, values // size)))
+        return rng.choice(firsts, count, replace=False)
+
+    spread, pilots = points[sample(1 << 21, 64, 16384)], sample(1 << 16, 16, 256)
+    mates = guide.forest.probe(guide.values(points[pilots]), _TREES, 48)
+    huddles = [
+        points[[own, *firsts[near[near != NONE]]]] for own, near in zip(pilots, mates, strict=True)
+    ]
+    return fit_coder(Coordinates.fit(ruler.space, spread), spread, huddles)
+
+
+def _own_probes(engine: Engine, rng: "np.random.Generator") -> Probes:
+    vertices = rng.choice(engine.vertices, min(MOST_PROBES, engine.vertices), replace=False)
+    return Probes(engine.ruler.points[engine.first_rows[vertices]], vertices.astype(np.int32))
+
+
+def _price(curve: Curve) -> float:
+    """The work of the default request."""
+    return min(curve.scan_work, curve.work_at(curve.effort_for(0.95)))
+
+
+def _trees_promise_more(engine: Engine, truth: Truth, curve: Curve) -> bool:
+    """Whether the graph is dearer than a wide forest could be, and leaves do hold neighbours.
+
+    That is so where l_p and l_2 disagree: a neighbour's neighbours then say little about it.
+    """
+    leaves = make_plan("forest", 1, _TREES * LEAF_SIZE, 0, 1)
+    if _price(curve) < search_work(engine, leaves, _WIDE_TREES * LEAF_SIZE):
+        return False
+    seeds = engine.guide.forest.probe(
+        engine.guide.values(truth.probes.points), _TREES, leaves.seeds
+    )
+    return truth.hits(slice(None), seeds).any(axis=1).mean() >= _PROMISING_HITS
+
+
+def _with_wide_forest(engine: Engine, rng: "np.random.Generator", threads: int) -> Engine:
+    points, embedding = engine.ruler.points, engine.guide.embedding
+    guide = Guide.grow(embedding, points, engine.first_rows, _WIDE_TREES, rng, threads)
+    return replace(engine, guide=guide)

@@ -1,0 +1,101 @@
+"""Choosing the codes: one byte a coordinate where that tells neighbours apart, else float32."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsembed.search.codes import Coder
+from nnsembed.search.coordinates import Coordinates
+from nnsembed.spaces.base import spectrum_norms
+
+_TOP = 255
+_OUTLIER_SHARE = 1e-3  # at either end of a column
+_NOISE_MARGIN = 12  # distances this many times the rounding error are told apart well enough
+_MOST_BLURRED = 0.04  # the share of points that may be left to the scan
+_PILOT_RANK = 5
+
+
+class _Grid(NamedTuple):
+    dtype: np.dtype
+    offsets: np.ndarray
+    scale: float
+    resolution: float
+
+
+def fit_coder(coordinates: Coordinates, sample: np.ndarray, huddles: list[np.ndarray]) -> Coder:
+    """Args:
+    sample: random points.
+    huddles: stacks of points, each a random point followed by some that lie near it.
+    """
+    with np.errstate(all="ignore"):  # values near float64's ends overflow; see _usable
+        values = np.sort(coordinates.of(sample), axis=0)
+        gaps = np.array([_neighbour_gaps(coordinates, huddle) for huddle in huddles])
+        distances = np.nan_to_num(spectrum_norms(gaps, coordinates.p))
+        share = _dominant_share(np.nan_to_num(gaps / distances[:, None]), coordinates.p)
+
+        def coder_on(grid: _Grid) -> Coder:
+            typical = min(float(np.median(distances)) * grid.scale, 1e30)
+            return Coder(coordinates, *grid, share, typical)
+
+        narrow = coder_on(_byte_grid(values, coordinates))
+        _, clipped = narrow.encode(np.stack([huddle[0] for huddle in huddles]))
+        apart = distances * narrow.scale
+        blurred = (apart < narrow.resolution) | (clipped > apart / 10)
+        return (
+            narrow
+            if blurred.mean() <= _MOST_BLURRED
+            else coder_on(_float_grid(values, coordinates))
+        )
+
+
+def _neighbour_gaps(coordinates: Coordinates, huddle: np.ndarray) -> np.ndarray:
+    """The coordinate gaps between a huddle's first point and a near neighbour of it."""
+    values = coordinates.of(huddle)
+    gaps = np.nan_to_num(np.abs(values - values[0]) * coordinates.scales)
+    return gaps[np.argsort(spectrum_norms(gaps, coordinates.p))[min(_PILOT_RANK, len(gaps) - 1)]]
+
+
+def _dominant_share(unit_gaps: np.ndarray, p: float) -> float:
+    """Where the tangent to g^p, which the scan's bound follows, captures most of the p-th powers."""
+    if p > 100:
+        return 1.0
+    shares = np.geomspace(unit_gaps.shape[1] ** (-1 / p), 1, 16)
+    captured = [s ** (p - 1) * np.maximum(unit_gaps - s * (1 - 1 / p), 0).sum() for s in shares]
+    return float(shares[np.argmax(captured)])
+
+
+def _byte_grid(values: np.ndarray, coordinates: Coordinates) -> _Grid:
+    """Spread sorted columns over 0..255, with room for all but far outliers."""
+    weights = np.where(coordinates.scales > 0, coordinates.scales, np.inf)
+    trimmed = int(_OUTLIER_SHARE * len(values))
+    low, high = values[trimmed], values[-1 - trimmed]
+    room = _widest(high - low, coordinates) / weights / 4
+    low, high = np.maximum(values[0], low - room), np.minimum(values[-1], high + room)
+    scale = _usable(_TOP / _widest(high - low, coordinates), values)
+    is_whole = 1 <= scale <= _TOP and (values == np.rint(values)).all()
+    scale = float(np.floor(scale)) if is_whole else scale  # whole numbers then stay exact
+
+    # Narrow columns are centred in their range, as far as any column has values there.
+    span = _TOP / (scale * weights)
+    offsets = np.maximum(np.minimum(low - (span - (high - low)) / 2, high.max() - span), low.min())
+    offsets = np.nan_to_num(np.floor(offsets) if is_whole else offsets)
+    exact = np.nan_to_num((values[:: len(values) // 64 + 1] - offsets) * coordinates.scales * scale)
+    noise = float(np.median(spectrum_norms(exact - np.rint(exact), coordinates.p)))
+    return _Grid(np.dtype(np.uint8), offsets, scale, _NOISE_MARGIN * noise)
+
+
+def _float_grid(values: np.ndarray, coordinates: Coordinates) -> _Grid:
+    """Centre sorted columns and bring them to order 1, where float32 serves any data."""
+    middle = np.nan_to_num(values[len(values) // 2])
+    sizes = np.nan_to_num(np.abs(values - middle) * coordinates.scales).max(axis=1)
+    scale = 1 / np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+    return _Grid(np.dtype(np.float32), middle, _usable(scale, values), 0.0)
+
+
+def _widest(ranges: np.ndarray, coordinates: Coordinates) -> float:
+    return np.nan_to_num(ranges * coordinates.scales).max()
+
+
+def _usable(scale: float, values: np.ndarray) -> float:
+    """Zero at the very ends of float64's range. All codes are then equal, and queries scan."""
+    return float(scale) if 1e-300 < scale < 1e300 and np.abs(values).max() < 1e305 else 0.0

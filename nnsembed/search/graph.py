@@ -1,0 +1,168 @@
+"""The neighbour graph: linking it from the forest's leaf-mates, and walking it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsembed import _native
+from nnsembed.arrays import NONE, Lists, aligned_empty, aligned_join
+from nnsembed.forest.trees import Forest
+from nnsembed.parallel import blocks, for_each
+from nnsembed.progress import Progress
+
+DEGREE = 32
+_CHOSEN = 24  # edges that a vertex picks itself; the rest of its row is for edges back
+_RATIO = 1.07  # see _native/prune.hpp
+NOBODY = np.empty(0, np.int32)
+
+
+class Breadth(NamedTuple):
+    """A walk expands its `least` best vertices, and every other within `reach` times the distance
+    of its `rank`-th best, but `most` vertices in all."""
+
+    rank: int
+    least: int
+    most: int
+    reach: float
+
+
+class _Round(NamedTuple):
+    """Every vertex walks from its leaf-mates, and chooses its edges among what it finds."""
+
+    trees: slice
+    mates: int  # in each tree
+    breadth: Breadth
+    candidates: int
+
+
+# A walk is only as good as the graph under it, so two quick rounds come before the thorough one.
+_ROUNDS = (
+    _Round(slice(0, 6), 16, Breadth(1, 8, 0, 1.0), 24),
+    _Round(slice(6, 8), 8, Breadth(1, 12, 24, 1.0), 32),
+    _Round(slice(0, 4), 8, Breadth(16, 32, 96, 1.15), 96),
+)
+ROUNDS = len(_ROUNDS)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    codes: np.ndarray  # (vertices, width) uint8 or float32
+    norm: tuple[float, float]  # p, and the typical gap between neighbours' codes
+    edges: np.ndarray  # (vertices, degree) int32, padded
+
+    def walk(
+        self,
+        queries: np.ndarray,
+        seeds: np.ndarray,
+        breadth: Breadth,
+        keep: int,
+        avoided: np.ndarray = NOBODY,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best `keep` vertices for each query code, and how many codes it was compared with."""
+        found = np.empty((len(queries), keep), np.int32)
+        evaluations = np.empty(len(queries), np.int64)
+        _native.kernels.walk(
+            self.codes, self.norm, self.edges, queries, seeds, avoided, breadth, found, evaluations
+        )
+        return found, evaluations
+
+
+def build_graph(
+    codes: np.ndarray, norm: tuple[float, float], forest: Forest, threads: int, progress: Progress
+) -> Graph:
+    graph = Graph(codes, norm, aligned_empty((len(codes), DEGREE), np.int32))
+    graph.edges.fill(NONE)
+    _link(graph, np.arange(len(codes), dtype=np.int32), forest, threads, progress)
+    return graph
+
+
+def extend_graph(graph: Graph, codes: np.ndarray, forest: Forest, threads: int) -> Graph:
+    """With new vertices, which `forest` already holds."""
+    unlinked = np.full((len(codes), graph.edges.shape[1]), NONE, np.int32)
+    grown = Graph(aligned_join(graph.codes, codes), graph.norm, aligned_join(graph.edges, unlinked))
+    vertices = np.arange(len(graph.codes), len(grown.codes), dtype=np.int32)
+    _link(grown, vertices, forest, threads, Progress())
+    return grown
+
+
+def shrink_graph(graph: Graph, numbers: np.ndarray, threads: int) -> Graph:
+    """With vertices renumbered. Those that become NONE leave their edges to their neighbours."""
+    kept = numbers != NONE
+    renumber = np.append(numbers, np.int32(NONE))  # so that padding stays padding
+    old = graph.edges[kept]
+    heirs, places = np.nonzero((old != NONE) & (renumber[old] == NONE))
+    legacies = renumber[graph.edges[old[heirs, places]]]
+    sizes = np.bincount(heirs, minlength=len(old)) * old.shape[1]
+    offers = Lists.of_sizes(sizes, legacies.ravel()).keep(legacies.ravel() != NONE)
+    edges = renumber[old]
+    edges = np.take_along_axis(edges, np.argsort(edges == NONE, axis=1, kind="stable"), axis=1)
+    shrunk = Graph(aligned_join(graph.codes[kept]), graph.norm, aligned_join(edges))
+    _offer_edges(shrunk, offers, threads)
+    return shrunk
+
+
+class _LeafMates:
+    """The vertices that stand beside a vertex in the leaf order of some trees."""
+
+    def __init__(self, members: np.ndarray, count: int) -> None:
+        count = min(count, members.shape[1])
+        self._windows = np.lib.stride_tricks.sliding_window_view(members, count, axis=1)
+        self._starts = np.empty(members.shape[::-1], np.int32)
+        for tree, order in enumerate(members):
+            self._starts[order, tree] = (np.arange(len(order)) - count // 2).clip(
+                0, len(order) - count
+            )
+
+    def of(self, vertices: np.ndarray) -> np.ndarray:
+        trees = np.arange(len(self._windows))
+        return self._windows[trees, self._starts[vertices]].reshape(len(vertices), -1)
+
+
+def _link(
+    graph: Graph, vertices: np.ndarray, forest: Forest, threads: int, progress: Progress
+) -> None:
+    """The graph stands still while edges are chosen, so the result does not depend on threads."""
+    for round_ in _ROUNDS:
+        chosen = _choose_edges(graph, vertices, forest, round_, threads, progress)
+        graph.edges[vertices, :_CHOSEN], graph.edges[vertices, _CHOSEN:] = chosen, NONE
+        starts = np.empty(len(graph.codes) + 1, np.int64)
+        ways_back = Lists(starts, _native.kernels.reverse(vertices, chosen, starts))
+        _offer_edges(graph, ways_back, threads)
+        del chosen, ways_back  # each is nearly as large as the graph
+
+
+def _choose_edges(
+    graph: Graph,
+    vertices: np.ndarray,
+    forest: Forest,
+    round_: _Round,
+    threads: int,
+    progress: Progress,
+) -> np.ndarray:
+    mates = _LeafMates(forest.members[round_.trees], round_.mates)
+    chosen = np.empty((len(vertices), _CHOSEN), np.int32)
+
+    def choose(block: slice) -> None:
+        some = vertices[block]
+        seeds = np.column_stack([some, mates.of(some)])
+        candidates, _ = graph.walk(graph.codes[some], seeds, round_.breadth, round_.candidates)
+        _native.kernels.prune(graph.codes, graph.norm, _RATIO, some, candidates, chosen[block])
+        progress.advance(len(some))
+
+    for_each(choose, _vertex_blocks(graph, len(vertices)), threads)
+    return chosen
+
+
+def _offer_edges(graph: Graph, offers: Lists, threads: int) -> None:
+    """Add each vertex's offered edges to its own, pruning where they do not all fit."""
+    takers = np.flatnonzero(offers.sizes).astype(np.int32)
+
+    def offer(block: slice) -> None:
+        _native.kernels.offer(graph.codes, graph.norm, _RATIO, takers[block], offers, graph.edges)
+
+    for_each(offer, _vertex_blocks(graph, len(takers)), threads)
+
+
+def _vertex_blocks(graph: Graph, count: int) -> list[slice]:
+    return blocks(count, max(4, min(1024, (1 << 19) // graph.codes[0].nbytes)))

@@ -1,0 +1,142 @@
+"""Serving a request: choosing between plan and scan, and widening it for filters and ranges."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsembed.arrays import NONE, Answers, Lists
+from nnsembed.limits import require_memory
+from nnsembed.parallel import blocks, ordered_map
+from nnsembed.search.calibration import Calibration
+from nnsembed.search.engine import Engine
+from nnsembed.spaces.ruler import ROUNDED_UP
+
+_WORK_A_BLOCK = 1e8
+_VALUES_A_BLOCK = 1 << 17
+_FIRST_RANGE_GUESS = 10  # points in range
+
+
+class Request(NamedTuple):
+    k: int | None  # None: all within the radius
+    recall: float  # 1 for exact answers
+    effort: int | None  # overrides the recall
+    radius: float = math.inf
+    allowed: np.ndarray | None = None  # a bool for each row
+
+
+def in_blocks(
+    answer: Callable[[np.ndarray], Answers], queries: np.ndarray, size: int, threads: int
+) -> Answers:
+    """Answer at most `size` queries at a time, on all threads."""
+    size = min(size, _VALUES_A_BLOCK // math.prod(queries.shape[1:]), -(-len(queries) // threads))
+    parts = blocks(len(queries), max(1, size))
+    if len(parts) == 1:
+        return answer(queries)
+    answers = ordered_map(lambda part: answer(queries[part]), parts, threads)
+    return Answers.gathered(len(queries), list(zip(parts, answers, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Server:
+    engine: Engine
+    calibration: Calibration
+    request: Request
+    threads: int
+
+    def serve(self, queries: np.ndarray) -> Answers:
+        """No more columns than there are points to find."""
+        request = self.request
+        if not (len(queries) and self._eligible):
+            return Answers.none(len(queries), 0)
+        if request.k is None or request.radius < math.inf or request.allowed is not None:
+            return self._widen(queries)
+        k = min(request.k, self._eligible)
+        effort = self._effort(k)
+        if effort < math.inf:
+            return self._search(queries, k, effort)
+        return self._scan(lambda block: self.engine.exact(block, k), queries, k)
+
+    @cached_property
+    def _groups(self) -> Lists:
+        groups, allowed = self.engine.groups, self.request.allowed
+        return groups if allowed is None else groups.keep(allowed[groups.items])
+
+    @property
+    def _eligible(self) -> int:
+        return len(self._groups.items)
+
+    def _effort(self, k: int) -> float:
+        """inf for a scan."""
+        if self.request.effort is None:
+            return self.calibration.effort_for(k, self.request.recall)
+        return self.request.effort if self.request.effort < self.engine.vertices else math.inf
+
+    def _search(self, queries: np.ndarray, k: int, effort: float) -> Answers:
+        plan = self.calibration.plan(k, effort)
+        size = int(min(256, _WORK_A_BLOCK // (1 + self.calibration.work(k, effort))))
+        return self._run(lambda block: self.engine.search(block, k, plan), queries, k, size)
+
+    def _scan(self, scan: Callable[[np.ndarray], Answers], queries: np.ndarray, k: int) -> Answers:
+        answers = self._run(scan, queries, k, self.engine.scan_block)
+        answers.evaluations.fill(self._eligible)
+        return answers
+
+    def _run(
+        self, answer: Callable[[np.ndarray], Answers], queries: np.ndarray, k: int, size: int
+    ) -> Answers:
+        require_memory(40 * len(queries) * k, f"{k} neighbours for each of {len(queries)} queries")
+        return in_blocks(answer, queries, size, self.threads)
+
+    def _widen(self, queries: np.ndarray) -> Answers:
+        """Ask for ever more plain neighbours, until enough are allowed or some are out of range.
+
+        Misses gather at the far end of a list, so only its nearer half may settle a query. The
+        recall then holds however the allowed points lie. Scan once that is cheaper.
+        """
+        request, total = self.request, len(self.engine.ruler.points)
+        k = min(request.k or total, self._eligible)
+        width = 2 * math.ceil(1.25 * k * total / self._eligible)
+        if request.radius < math.inf:
+            width = min(width, _FIRST_RANGE_GUESS)
+        pending, parts = np.arange(len(queries)), list[tuple[np.ndarray, Answers]]()
+        while len(pending) and (effort := self._effort_below_a_scan(width)) < math.inf:
+            found = self._search(queries[pending], width, effort)
+            wanted = (found.rows != NONE) & (found.distances <= request.radius * ROUNDED_UP)
+            if request.allowed is not None:
+                wanted &= request.allowed[found.rows]
+            half = width // 2
+            settled = (wanted[:, :half].sum(axis=1) >= k) | (
+                found.distances[:, half] > request.radius
+            )
+            parts.append((pending, found.keep(wanted & (np.cumsum(wanted, axis=1) <= k))))
+            pending, width = pending[~settled], 4 * width
+        # A scan needs room for its answers, and a range may hold any number.
+        room = k if request.radius == math.inf else min(k, max(64, width))
+        while len(pending):
+            found = self._scan_in_range(queries[pending], room)
+            parts.append((pending, found))
+            pending = pending[(found.rows[:, -1] != NONE) & (room < k)]
+            room = min(k, 8 * room)
+        whole = Answers.gathered(len(queries), parts)
+        whole = whole.keep(whole.rows != NONE)
+        np.minimum(whole.distances, request.radius, out=whole.distances, where=whole.rows != NONE)
+        return whole
+
+    def _effort_below_a_scan(self, width: int) -> float:
+        total = len(self.engine.ruler.points)
+        if width >= total or (effort := self._effort(width)) == math.inf:
+            return math.inf
+        scan_work = self.calibration.scan_work(width) * self._eligible / total
+        return effort if self.calibration.work(width, effort) < scan_work else math.inf
+
+    def _scan_in_range(self, queries: np.ndarray, k: int) -> Answers:
+        def scan(block: np.ndarray) -> Answers:
+            return self.engine.scan(
+                block, k, np.full(len(block), self.request.radius), self._groups
+            )
+
+        return self._scan(scan, queries, k)

@@ -1,0 +1,101 @@
+"""Measuring recall against effort on sample queries."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsembed.parallel import blocks, ordered_map
+from nnsembed.search.calibration import Curve
+from nnsembed.search.engine import Engine
+from nnsembed.search.plans import Route, make_plan
+from nnsembed.search.truth import Truth
+from nnsembed.search.work import search_work
+
+_EFFORT_STEP = 1.6
+_MOST_EFFORT = 4096
+_ENOUGH_RECALL = 0.997
+_CONFIDENCE = 1.0  # standard errors taken off each recall
+
+
+class _Trial(NamedTuple):
+    effort: float
+    shortlist: float
+    recall: float
+    work: float
+
+
+def measure_curve(engine: Engine, truth: Truth, route: Route, growth: float, threads: int) -> Curve:
+    """Raise the effort until recall is all but perfect, or a scan would be cheaper."""
+    count = len(truth.radii)
+    ceiling = _lower_bound(np.ones(count), truth)
+    trials = []
+    for effort in _efforts():
+        trials.append(last := _try(engine, truth, route, effort, growth, threads))
+        if last.recall >= min(_ENOUGH_RECALL, ceiling) or last.work > truth.scan_work:
+            break
+    efforts, shortlists, recalls, works = np.array(trials).T
+    return Curve(
+        k=truth.k,
+        route=route,
+        queries=count,
+        distance=float(np.sort(truth.radii)[count // 2]),
+        scan_work=float(truth.scan_work),
+        efforts=efforts.tolist(),
+        shortlists=np.maximum.accumulate(shortlists).tolist(),
+        recalls=np.maximum.accumulate(recalls).tolist(),
+        works=works.tolist(),
+    )
+
+
+def neighbour_growth(truth: Truth) -> float:
+    """The power of j that the j-th neighbour's distance follows, over the last tenfold of ranks."""
+    near = max(1, truth.k // 10)
+    with np.errstate(all="ignore"):
+        powers = np.log(truth.radii / truth.nearest.distances[:, near - 1]) / math.log(
+            truth.k / near
+        )
+    return float(np.clip(np.median(np.nan_to_num(powers, posinf=1)), 0, 1))
+
+
+def _efforts() -> Iterator[int]:
+    effort = 1
+    while effort <= _MOST_EFFORT:
+        yield effort
+        effort = max(effort + 3, round(effort * _EFFORT_STEP))
+
+
+def _try(
+    engine: Engine, truth: Truth, route: Route, effort: int, growth: float, threads: int
+) -> _Trial:
+    """One walk for each probe gives the recall of every length of shortlist."""
+    k = truth.k
+    plan = make_plan(route, k, effort, growth, min(engine.vertices, 2 * k + 2 * effort + 8))
+
+    def walk(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        probes = truth.probes.part(block)
+        found = engine.shortlists(probes.points, plan, probes.vertices)
+        return truth.hits(block, found.vertices), found.evaluations
+
+    size = int(max(1, min(125, 2e8 // search_work(engine, plan, 30 * plan.shortlist))))
+    hits, evaluations = map(
+        np.concatenate,
+        zip(*ordered_map(walk, blocks(len(truth.radii), size), threads), strict=True),
+    )
+    recalls = np.minimum(np.cumsum(hits, axis=1), k)[:, k - 1 :] / k
+    lengths = np.arange(k, plan.shortlist + 1)
+    works = search_work(engine, plan._replace(shortlist=0), evaluations.mean())
+    works = works + lengths * engine.ruler.space.distance_work
+    # More effort cuts the misses about as the square of the work, which sets the rate of exchange.
+    best = int(np.argmin((1 + 1e-3 - recalls.mean(axis=0)) * works**2))
+    # The best length is where this sample's luck ran out, so others get a little more.
+    shortlist = 1.1 * lengths[best] + 1
+    return _Trial(effort, shortlist, _lower_bound(recalls[:, best], truth), works[best])
+
+
+def _lower_bound(recalls: np.ndarray, truth: Truth) -> float:
+    """The mean, less its error, and less one miss that the sample may have been spared."""
+    error = _CONFIDENCE * recalls.std() / math.sqrt(len(recalls))
+    unseen = 1 / (len(recalls) * math.sqrt(truth.k))
+    return max(0.0, float(recalls.mean() - error - unseen - truth.doubt))

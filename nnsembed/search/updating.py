@@ -1,0 +1,48 @@
+"""Adding and removing a few points without building anew."""
+
+import numpy as np
+
+from nnsembed.arrays import NONE, Lists
+from nnsembed.forest.guide import LEAF_SIZE
+from nnsembed.search.duplicates import first_copies, group_rows
+from nnsembed.search.engine import Engine
+from nnsembed.search.graph import extend_graph, shrink_graph
+from nnsembed.spaces.ruler import Ruler
+
+_MOST_MISFITS = 0.005  # as a share of the index
+_LARGEST_LEAF = 8 * LEAF_SIZE
+
+
+def with_more_rows(engine: Engine, ruler: Ruler, threads: int) -> Engine | None:
+    """An engine for `ruler`, whose points begin with the old ones.
+
+    None if the new points are so unlike the old that the codes or the forest no longer suit.
+    """
+    old = len(engine.ruler.points)
+    copies = first_copies(ruler.points, threads)
+    fresh = old + np.flatnonzero(copies[old:] == np.arange(old, len(copies)))
+    firsts = np.concatenate([engine.first_rows, fresh])
+    if not np.isin(copies, firsts).all():
+        return None
+    guide, graph = engine.guide, engine.graph
+    if len(fresh):
+        codes, clipped = engine.coder.encode(ruler.points[fresh])
+        guide = guide.extended(ruler.points[fresh])
+        misfits = (clipped > engine.coder.typical_distance / 8).sum()
+        crowding = guide.forest.largest_leaf - engine.guide.forest.largest_leaf
+        if misfits > _MOST_MISFITS * old or (
+            crowding and guide.forest.largest_leaf > _LARGEST_LEAF
+        ):
+            return None
+        graph = extend_graph(graph, codes, guide.forest, threads)
+    return Engine(ruler, group_rows(copies, firsts), guide, engine.coder, graph)
+
+
+def with_fewer_rows(engine: Engine, ruler: Ruler, kept: np.ndarray, threads: int) -> Engine:
+    """An engine for `ruler`, whose points are the old ones where `kept` is true."""
+    remaining = engine.groups.keep(kept[engine.groups.items])
+    alive = remaining.sizes > 0
+    groups = Lists.of_sizes(remaining.sizes[alive], (np.cumsum(kept) - 1)[remaining.items])
+    numbers = np.where(alive, np.cumsum(alive) - 1, NONE).astype(np.int32)
+    graph = shrink_graph(engine.graph, numbers, threads)
+    return Engine(ruler, groups, engine.guide.with_numbers(numbers), engine.coder, graph)
