@@ -1,3 +1,61 @@
 """Nearest-neighbour search under any l_p norm and any Schatten-p matrix norm."""
 
+from importlib import import_module as _import_module
+from pkgutil import extend_path as _extend_path
+from typing import TYPE_CHECKING
+
+from nnsembed.errors import DataError, NnsembedError, NnsembedWarning, UsageError
+
+# Inside a checkout this folder shadows the installed package, which has the compiled modules.
+__path__ = _extend_path(__path__, __name__)
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from nnsembed.embeddings.embedding import Embedding, fit_embedding, load_embedding
+    from nnsembed.embeddings.radial import RadialEmbedding, radial_embedding
+    from nnsembed.embeddings.report import DistortionReport
+    from nnsembed.forest.general import Metric, MetricIndex
+    from nnsembed.index import Index, build, load
+    from nnsembed.neighbours import Neighbours
+
+# Modules load on first use, so that each command pays only for its own.
+_HOMES = {
+    "embeddings.embedding": ("Embedding", "fit_embedding", "load_embedding"),
+    "embeddings.radial": ("RadialEmbedding", "radial_embedding"),
+    "embeddings.report": ("DistortionReport",),
+    "forest.general": ("Metric", "MetricIndex"),
+    "index": ("Index", "build", "load"),
+    "neighbours": ("Neighbours",),
+}
+
+__all__ = [
+    "DataError",
+    "DistortionReport",
+    "Embedding",
+    "Index",
+    "Metric",
+    "MetricIndex",
+    "Neighbours",
+    "NnsembedError",
+    "NnsembedWarning",
+    "RadialEmbedding",
+    "UsageError",
+    "build",
+    "fit_embedding",
+    "load",
+    "load_embedding",
+    "radial_embedding",
+]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(_import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
