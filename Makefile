@@ -1,0 +1,53 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DATA ?= benchmark-data
+PIP_FLAGS ?=
+
+NATIVE := $(wildcard nnsembed/_native/*.cpp nnsembed/_native/*.hpp)
+SOURCES := pyproject.toml nnsembed/_native/CMakeLists.txt $(NATIVE) $(shell find nnsembed -name '*.py')
+SANITIZED := build/sanitized
+
+.PHONY: demo test lint sanitize bench clean
+
+demo: $(VENV)/.installed
+	$(BIN)/nnsembed build sample_data/fashion.npy --norm lp --p 4 -o demo.msgpack
+	$(BIN)/nnsembed query demo.msgpack sample_data/fashion_queries.npy -k 3 | head -n 10
+
+test: $(VENV)/.installed $(VENV)/.extra-test
+	$(BIN)/pytest -n auto
+
+lint: $(VENV)/.installed $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+# Python itself is not instrumented, so the runtimes are preloaded and its own leaks are ignored.
+sanitize: $(VENV)/.installed $(VENV)/.extra-test
+	$(BIN)/pip install --quiet --no-deps --upgrade --target $(SANITIZED) . \
+		-C cmake.define.NNSEMBED_SANITIZE=ON -C install.strip=false
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(abspath $(SANITIZED)) \
+		$(BIN)/pytest -n auto tests/native tests/forest tests/index
+
+bench: $(VENV)/.installed $(VENV)/.extra-peers $(VENV)/.extra-datasets $(VENV)/.extra-plot
+	$(BIN)/python -P -m nnsembed.bench.standard $(DATA) $(DATA)/results
+
+clean:
+	rm -rf $(VENV) build demo.msgpack
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip
+
+$(VENV)/.installed: $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet -C build-dir=build/release $(PIP_FLAGS) .
+	touch $@
+
+# An extra's packages alone, without compiling nnsembed again.
+$(VENV)/.extra-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+		print(*project["optional-dependencies"]["$*"], sep="\n")' > $@.txt
+	$(BIN)/pip install --quiet -r $@.txt
+	touch $@
