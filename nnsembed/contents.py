@@ -148,7 +148,7 @@ def _grow_near(engine: Engine, recipe: Recipe, threads: int, progress: Progress)
     forest = NearForest.grow(
         geometry, guarantee, np.random.default_rng([recipe.seed, 1]), threads, progress
     )
-    return forest and Near(embedding, forest)
+    return None if forest is None else Near(embedding, forest)
 
 
 def _geometry(engine: Engine, embedding: MazurMap, guarantee: Guarantee) -> Geometry:

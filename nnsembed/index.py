@@ -59,7 +59,7 @@ class Index:
     def labels(self) -> list[str] | None:
         """The label of each of `ids`, if the points have labels."""
         labels = self._contents.names.labels
-        return labels and list(labels)
+        return None if labels is None else list(labels)
 
     @property
     def column_names(self) -> list[str] | None:
@@ -238,6 +238,10 @@ def _named(contents: Contents, answers: Answers, k: int | None) -> Neighbours:
         answers = answers.keep(answers.rows != NONE, k)
     names, rows = contents.names, answers.rows
     ids = np.where(rows == NONE, NONE, names.ids[rows])
+    labels = None if names.labels is None else names.labels.at(rows)
     return Neighbours(
-        ids, answers.distances, answers.evaluations, names.labels and names.labels.at(rows)
+        ids,
+        answers.distances,
+        answers.evaluations,
+        labels,
     )

@@ -68,7 +68,7 @@ def describe(contents: Contents) -> dict[str, Any]:
     """What `nnsembed info` prints."""
     space, engine, guarantee = contents.space, contents.engine, contents.recipe.guarantee
     embedding, curves = engine.guide.embedding, contents.calibration.curves
-    near = contents.near and contents.near.forest
+    near = None if contents.near is None else contents.near.forest
     return {
         "norm": space.name,
         "p": space.p if space.p < np.inf else "inf",

@@ -55,7 +55,9 @@ def check_near_alone(k: int | None, exact: bool, **others: object) -> None:
 def selected_rows(names: Names, selection: Selection, *, must_exist: bool) -> np.ndarray:
     """A bool for each row: whether `selection` lists its id, or its label if it holds text."""
     if not isinstance(selection, np.ndarray):
-        selection = np.array(list(selection) if _is_many(selection) else [selection], object)
+        if isinstance(selection, str) or not isinstance(selection, Iterable):
+            selection = np.array([selection], object)
+        selection = np.array(list(selection), object)
     if all(isinstance(item, str) for item in selection.flat) and selection.size:
         return _by_label(names, set(selection.flat), must_exist)
     ids = np.array(selection.tolist()) if selection.dtype == object else selection
@@ -67,10 +69,6 @@ def selected_rows(names: Names, selection: Selection, *, must_exist: bool) -> np
     if must_exist and len(unknown := ids[~np.isin(ids, names.ids)]):
         raise DataError(f"no point has the id {unknown[0]}")
     return np.isin(names.ids, ids)
-
-
-def _is_many(selection: object) -> bool:
-    return isinstance(selection, Iterable) and not isinstance(selection, str)
 
 
 def _by_label(names: Names, wanted: set[str], must_exist: bool) -> np.ndarray:

@@ -82,7 +82,7 @@ class Thresholds:
         coordinates = rng.choice(len(edges), (count, tests), p=edges / edges.sum())
         levels = low[coordinates] + edges[coordinates] * rng.random((count, tests))
         weights = rng.integers(1, (1 << 24) // tests, tests)
-        return cls(coordinates.astype(np.int32), np.float32(levels), np.float32(weights))
+        return cls(coordinates.astype(np.int32), levels.astype("f4"), weights.astype("f4"))
 
     @staticmethod
     def collision_rate(distance: np.ndarray, edges: float, tests: int) -> np.ndarray:

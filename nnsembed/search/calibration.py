@@ -9,7 +9,7 @@ import numpy as np
 from nnsembed.search.plans import Plan, Route, make_plan
 
 # Real queries are often a little harder than those that calibrated, so aim for fewer misses.
-_MISS_MARGIN = 0.75
+_MISS_MARGIN = 0.9
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Calibration:
         curves = [Curve(**fields) for fields in document["curves"]]
         for earlier, curve in zip([0, *(curve.k for curve in curves)], curves, strict=False):
             table = np.array([curve.efforts, curve.shortlists, curve.works, curve.recalls], float)
-            sound = table.size and (table[:3] >= 1).all() and (table[:2] < 2**31).all()
+            sound: object = table.size and (table[:3] >= 1).all() and (table[:2] < 2**31).all()
             sound = sound and 0 <= table[3].min() <= table[3].max() < 1 and curve.scan_work >= 0
             if not (sound and isinstance(curve.k, int) and curve.k > earlier):
                 raise ValueError("the calibration is out of range")

@@ -56,7 +56,7 @@ def _neighbour_gaps(coordinates: Coordinates, huddle: np.ndarray) -> np.ndarray:
 
 
 def _dominant_share(unit_gaps: np.ndarray, p: float) -> float:
-    """Where the tangent to g^p, which the scan's bound follows, captures most of the p-th powers."""
+    """Where the tangent to g^p, which the scan's bound follows, captures most of the sum."""
     if p > 100:
         return 1.0
     shares = np.geomspace(unit_gaps.shape[1] ** (-1 / p), 1, 16)

@@ -105,7 +105,9 @@ class Engine:
         """Queries with too few answers, outside the codes' range, or below their resolution."""
         with np.errstate(all="ignore"):
             radii = answers.distances[:, -1] * self.coder.scale
-        failed = (answers.rows[:, -1] == NONE) | (shortlists.clipped > radii / 8 + 0.5)
+        failed = (answers.rows[:, -1] == NONE) | (
+            shortlists.clipped > radii / 4 + self.coder.resolution / 8
+        )
         blur = self.coder.resolution / 2
         if len(close := np.flatnonzero(radii < blur)):
             last = self.graph.codes[shortlists.vertices[close, -1]]

@@ -85,8 +85,8 @@ def _try(
     )
     recalls = np.minimum(np.cumsum(hits, axis=1), k)[:, k - 1 :] / k
     lengths = np.arange(k, plan.shortlist + 1)
-    works = search_work(engine, plan._replace(shortlist=0), evaluations.mean())
-    works = works + lengths * engine.ruler.space.distance_work
+    walking = search_work(engine, plan._replace(shortlist=0), evaluations.mean())
+    works = walking + lengths * engine.ruler.space.distance_work
     # More effort cuts the misses about as the square of the work, which sets the rate of exchange.
     best = int(np.argmin((1 + 1e-3 - recalls.mean(axis=0)) * works**2))
     # The best length is where this sample's luck ran out, so others get a little more.

@@ -28,7 +28,7 @@ class SchattenSpace(Space):
         subtracting = 100 + 0.7 * short * long
         multiplying = short * long * (1 + 0.05 * short)
         solving = short * short * (2 + 0.05 * short)
-        return subtracting + {2: 0, 4: multiplying}.get(self.p, multiplying + solving)
+        return subtracting + {2.0: 0.0, 4.0: multiplying}.get(self.p, multiplying + solving)
 
     def native_ruler(self, rows: np.ndarray, is_complex: bool) -> "_native.kernels.Ruler":
         real_side = min(self.shape) * (2 if is_complex else 1)
