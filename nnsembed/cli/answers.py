@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,11 +36,7 @@ def answer_own_points(index: "nnsembed.Index", search: dict[str, Any]) -> Answer
 
 
 def answer_queries(
-    index: "nnsembed.Index",
-    source: str,
-    reading: formats.ReadOptions,
-    search: dict[str, Any],
-    allow_file: str | None,
+    index: "nnsembed.Index", source: str, reading: formats.ReadOptions, search: dict[str, Any]
 ) -> Answers:
     """The answers to `source`, each as soon as its query has arrived. There is at least a block."""
 
@@ -50,8 +45,7 @@ def answer_queries(
         return _timed(lambda: index.query(queries, **search), numbers)
 
     # Asking nothing refuses bad options before any input is awaited.
-    with nullcontext() if allow_file is None else options.blaming(allow_file):
-        nothing = answer(index._space.check([]), first=0)
+    nothing = answer(index._space.check([]), first=0)
     pace = _Pace(len(index), search)
     reading = reading._replace(role="queries", expected_names=index.column_names)
     answered = 0

@@ -57,13 +57,33 @@ def read_selection(source: str, index: "nnsembed.Index", by: str | None) -> np.n
     return _as_ids(lines)
 
 
+def read_allowed(source: str, index: "nnsembed.Index", by: str | None) -> np.ndarray:
+    """The ids of the points that `source` lists. Entries that name no point get a note."""
+    selection, ids = read_selection(source, index, by), index.ids
+    if isinstance(selection, list):
+        labels, listed = index.labels or [], set(selection)
+        allowed = ids[[label in listed for label in labels]]
+        unknown = sorted(listed.difference(labels, [""]))
+    else:
+        is_known = np.isin(selection, ids)
+        allowed, unknown = selection[is_known], selection[~is_known].tolist()
+    if unknown:
+        message = (
+            f"{input_name(source)}: skipped what is not in the index "
+            f"({len(unknown)} in all, such as {unknown[0]!r:.80})"
+        )
+        warnings.warn(message, NnsembedWarning, stacklevel=1)
+    return allowed
+
+
 def _kind_of_list(source: str, lines: list[str], index: "nnsembed.Index") -> str:
-    if index.labels is None:
+    labels = index.labels
+    if labels is None:
         return "ids"
     if not all(_is_id(line) for line in lines if line.strip()):
         return "labels"
     listed = set(lines)
-    as_labels = np.array([label in listed for label in index.labels], bool)
+    as_labels = np.array([label in listed for label in labels], bool)
     as_ids = np.isin(index.ids, _as_ids(lines))
     if not as_labels.any() or np.array_equal(as_ids, as_labels):
         return "ids"

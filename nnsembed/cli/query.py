@@ -8,7 +8,7 @@ import click
 import nnsembed
 from nnsembed.cli import options
 from nnsembed.cli.answers import Answers, answer_own_points, answer_queries
-from nnsembed.cli.inputs import by_option, read_selection
+from nnsembed.cli.inputs import by_option, read_allowed
 from nnsembed.errors import UsageError
 from nnsembed.formats import ReadOptions
 from nnsembed.formats.results import FORMATS, ResultWriter, open_results
@@ -101,8 +101,8 @@ def command(
     if queries is None:
         answers = answer_own_points(index, search)
     else:
-        search["allow"] = None if allow is None else read_selection(allow, index, by)
-        answers = answer_queries(index, queries, reading, search, allow_file=allow)
+        search["allow"] = None if allow is None else read_allowed(allow, index, by)
+        answers = answer_queries(index, queries, reading, search)
     is_ragged = search["within"] is not None and search["k"] is None
     with open_results(output, output_format, header=not no_header, ragged=is_ragged) as writer:
         figures = _write(answers, writer)
