@@ -11,20 +11,22 @@ __path__ = _extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from nnsembed.api import build, load
     from nnsembed.embeddings.embedding import Embedding, fit_embedding, load_embedding
     from nnsembed.embeddings.radial import RadialEmbedding, radial_embedding
     from nnsembed.embeddings.report import DistortionReport
     from nnsembed.forest.general import Metric, MetricIndex
-    from nnsembed.index import Index, build, load
+    from nnsembed.index import Index
     from nnsembed.neighbours import Neighbours
 
 # Modules load on first use, so that each command pays only for its own.
 _HOMES = {
+    "api": ("build", "load"),
     "embeddings.embedding": ("Embedding", "fit_embedding", "load_embedding"),
     "embeddings.radial": ("RadialEmbedding", "radial_embedding"),
     "embeddings.report": ("DistortionReport",),
     "forest.general": ("Metric", "MetricIndex"),
-    "index": ("Index", "build", "load"),
+    "index": ("Index",),
     "neighbours": ("Neighbours",),
 }
 

@@ -1,7 +1,7 @@
-"""The index: build, query, add, remove, save and load."""
+"""The index: query, add, remove and save."""
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
@@ -10,20 +10,24 @@ from numpy.typing import ArrayLike
 
 from nnsembed import index_file
 from nnsembed.arrays import NONE, Answers
-from nnsembed.contents import Contents, Names, Recipe
-from nnsembed.errors import DataError, UsageError
-from nnsembed.forest.guarantee import Guarantee
+from nnsembed.contents import Contents
+from nnsembed.errors import DataError
 from nnsembed.labels import Labels
 from nnsembed.limits import require_memory
 from nnsembed.neighbours import Neighbours
-from nnsembed.options import Selection, check_near_alone, make_request, selected_rows, whole_number
+from nnsembed.options import (
+    Question,
+    Selection,
+    check_near_alone,
+    check_selection,
+    make_request,
+    selected_rows,
+    whole_number,
+)
 from nnsembed.parallel import thread_count
-from nnsembed.progress import Progress
-from nnsembed.search.building import MOST_PROBES
-from nnsembed.spaces import Space, space_for
-from nnsembed.spaces.ruler import Ruler
-from nnsembed.spaces.values import as_numbers, detached
-from nnsembed.storage.container import malformed_as_data_error, read_document, write_document
+from nnsembed.search.requests import Request
+from nnsembed.spaces import Space
+from nnsembed.storage.container import write_document
 
 
 class Index:
@@ -97,17 +101,11 @@ class Index:
             allow: search only these ids, or these labels. Unknown ones match nothing.
             threads: by default, one for each CPU that this process may use.
         """
-        contents, threads = self._contents, thread_count(threads)
         if near:
             check_near_alone(k, exact, recall=recall, effort=effort, within=within, allow=allow)
-            return _named(contents, contents.search_near(contents.space.check(queries), threads), 1)
-        request = make_request(k, recall, effort, exact, within)
-        if allow is not None:
-            request = request._replace(
-                allowed=selected_rows(contents.names, allow, must_exist=False)
-            )
-        answers = contents.search(contents.space.check(queries), request, threads)
-        return _named(contents, answers, request.k)
+        request = make_request(1 if near else k, recall, effort, exact, within)
+        question = Question(request, near, None if allow is None else check_selection(allow))
+        return self._answer(self._space.check(queries), question, threads)
 
     def neighbour_graph(
         self,
@@ -119,11 +117,8 @@ class Index:
         threads: int | None = None,
     ) -> Neighbours:
         """The k nearest other points of every indexed point: a row for each of `ids`."""
-        contents, k = self._contents, whole_number("k", k)
-        request = make_request(k + 1, recall, effort, exact, None)
-        answers = contents.search(contents.points, request, thread_count(threads))
-        others = answers.rows != np.arange(len(contents.points))[:, None]
-        return _named(contents, answers.keep(others, min(k, answers.rows.shape[1])), k)
+        k = whole_number("k", k)
+        return self._answer_own_points(k, make_request(k + 1, recall, effort, exact, None), threads)
 
     def add(
         self,
@@ -143,7 +138,7 @@ class Index:
     def remove(self, ids: Selection, *, threads: int | None = None) -> None:
         """Drop the points with these ids, or with these labels. No other id changes."""
         with self._updating:
-            dropped = selected_rows(self._contents.names, ids, must_exist=True)
+            dropped = selected_rows(self._contents.names, check_selection(ids), must_exist=True)
             if dropped.any():
                 self._contents = self._contents.with_only(~dropped, thread_count(threads))
 
@@ -157,78 +152,27 @@ class Index:
         """The norm, sizes, forest, typical distances, calibration and guarantee, fit for JSON."""
         return index_file.describe(self._contents)
 
+    def _answer(self, queries: np.ndarray, question: Question, threads: int | None) -> Neighbours:
+        contents, request, threads = self._contents, question.request, thread_count(threads)
+        if question.near:
+            return _named(contents, contents.search_near(queries, threads), 1)
+        if question.allow is not None:
+            allowed = selected_rows(contents.names, question.allow, must_exist=False)
+            request = request._replace(allowed=allowed)
+        return _named(contents, contents.search(queries, request, threads), request.k)
 
-def build(
-    data: ArrayLike,
-    *,
-    norm: str = "lp",
-    p: float | str = 2,
-    seed: int = 0,
-    threads: int | None = None,
-    shape: tuple[int, int] | str | None = None,
-    labels: Iterable[object] | None = None,
-    weights: ArrayLike | None = None,
-    calibrate: ArrayLike | None = None,
-    radius: float | None = None,
-    c: float = 2.0,
-    success: float = 0.95,
-    hash: str = "l2",
-    column_names: Sequence[str] | None = None,
-    progress: bool = False,
-) -> Index:
-    """Index `data`. A point's id is its row. The same data and seed give the same index.
-
-    Args:
-        data: (n, d) vectors or (n, a, b) matrices. It is copied, unless it is a read-only
-            memory map.
-        norm: "lp" for vectors, "schatten" for matrices.
-        p: any number from 1 to inf.
-        threads: by default, one for each CPU that this process may use.
-        shape: (a, b), if matrices come as flat rows.
-        labels: a name for each point, kept as text.
-        weights: one for each column: the distance is (sum w |x - y|^p)^(1/p).
-        calibrate: sample queries, if real ones will not resemble the data.
-        radius: also build the structure behind `query(near=True)`. If a point lies within the
-            radius, one within `c` times it is found with probability at least `success`.
-        hash: that structure's hash family, "l2" or "l1".
-        column_names: lets the command line match a query file's columns by name.
-        progress: show progress bars on stderr.
-    """
-    threads, seed = thread_count(threads), whole_number("seed", seed, least=0)
-    guarantee = None if radius is None else Guarantee(float(radius), float(c), float(success), hash)
-    if norm == "schatten" and guarantee and guarantee.hash == "l1":
-        raise UsageError("--hash l1 applies to --norm lp only: matrices embed into l_2")
-    given = as_numbers(data)
-    space, points = space_for(given, norm=norm, p=p, shape=shape, weights=weights)
-    names = Names(
-        ids=np.arange(len(points)),
-        next_id=len(points),
-        labels=None if labels is None else Labels.of(labels, len(points)),
-        columns=None if column_names is None else [str(name) for name in column_names],
-    )
-    recipe = Recipe(seed, guarantee, None if calibrate is None else _sample(space, calibrate, seed))
-    ruler = Ruler(space, detached(points, given))
-    return Index(Contents.build(ruler, names, recipe, threads, Progress(progress)))
-
-
-def load(path: str | PathLike[str]) -> Index:
-    """Open an index file. Its checksums are verified, and its arrays are mapped, not copied."""
-    document = read_document(path, {index_file.FORMAT: index_file.VERSION})
-    with malformed_as_data_error(path):
-        return Index(index_file.from_document(document))
+    def _answer_own_points(self, k: int, request: Request, threads: int | None) -> Neighbours:
+        """`request` asks for one more than `k`, since a point finds itself."""
+        contents = self._contents
+        answers = contents.search(contents.points, request, thread_count(threads))
+        others = answers.rows != np.arange(len(contents.points))[:, None]
+        return _named(contents, answers.keep(others, min(k, answers.rows.shape[1])), k)
 
 
 def _unpickle(version: int, document: dict[str, Any]) -> Index:
     if version > index_file.VERSION:
         raise DataError("this index was pickled by a newer nnsembed: upgrade nnsembed")
     return Index(index_file.from_document(document))
-
-
-def _sample(space: Space, queries: ArrayLike, seed: int) -> np.ndarray:
-    checked = space.check(queries)
-    if not len(checked):
-        raise DataError("there are no queries to calibrate on")
-    return checked[np.random.default_rng(seed).permutation(len(checked))[:MOST_PROBES]]
 
 
 def _named(contents: Contents, answers: Answers, k: int | None) -> Neighbours:
@@ -239,9 +183,4 @@ def _named(contents: Contents, answers: Answers, k: int | None) -> Neighbours:
     names, rows = contents.names, answers.rows
     ids = np.where(rows == NONE, NONE, names.ids[rows])
     labels = None if names.labels is None else names.labels.at(rows)
-    return Neighbours(
-        ids,
-        answers.distances,
-        answers.evaluations,
-        labels,
-    )
+    return Neighbours(ids, answers.distances, answers.evaluations, labels)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ DEFAULT_K = 10
 DEFAULT_RECALL = 0.95
 
 Selection = Iterable[int] | Iterable[str] | int | str
+Chosen = np.ndarray | set[str]  # a checked selection: int64 ids, or labels
+
+
+class Question(NamedTuple):
+    """The checked options of a query. Unlike a bare request, it fits any index."""
+
+    request: Request
+    near: bool = False
+    allow: Chosen | None = None
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
@@ -52,23 +62,29 @@ def check_near_alone(k: int | None, exact: bool, **others: object) -> None:
         raise UsageError("--near returns one point for each query: leave out -k")
 
 
-def selected_rows(names: Names, selection: Selection, *, must_exist: bool) -> np.ndarray:
-    """A bool for each row: whether `selection` lists its id, or its label if it holds text."""
+def check_selection(selection: Selection) -> Chosen:
+    """Labels if `selection` holds text, and otherwise ids."""
     if not isinstance(selection, np.ndarray):
         if isinstance(selection, str) or not isinstance(selection, Iterable):
             selection = np.array([selection], object)
         selection = np.array(list(selection), object)
     if all(isinstance(item, str) for item in selection.flat) and selection.size:
-        return _by_label(names, set(selection.flat), must_exist)
+        return set(selection.flat)
     ids = np.array(selection.tolist()) if selection.dtype == object else selection
     if ids.size and ids.dtype.kind not in "iu":
         raise DataError(
             "points are named by whole-number ids or by text labels, one kind at a time"
         )
-    ids = ids.astype(np.int64).ravel()
-    if must_exist and len(unknown := ids[~np.isin(ids, names.ids)]):
+    return ids.astype(np.int64).ravel()
+
+
+def selected_rows(names: Names, chosen: Chosen, *, must_exist: bool) -> np.ndarray:
+    """A bool for each row: whether its id or its label is among the `chosen`."""
+    if isinstance(chosen, set):
+        return _by_label(names, chosen, must_exist)
+    if must_exist and len(unknown := chosen[~np.isin(chosen, names.ids)]):
         raise DataError(f"no point has the id {unknown[0]}")
-    return np.isin(names.ids, ids)
+    return np.isin(names.ids, chosen)
 
 
 def _by_label(names: Names, wanted: set[str], must_exist: bool) -> np.ndarray:

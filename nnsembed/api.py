@@ -1,0 +1,121 @@
+"""The two ways to get an index, whole or in shards: build it, or load it."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnsembed import index_file
+from nnsembed.contents import Contents, Names, Recipe
+from nnsembed.errors import DataError, UsageError
+from nnsembed.forest.guarantee import Guarantee
+from nnsembed.index import Index
+from nnsembed.labels import Labels
+from nnsembed.options import whole_number
+from nnsembed.parallel import thread_count
+from nnsembed.progress import Progress
+from nnsembed.search.building import MOST_PROBES
+from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
+from nnsembed.spaces import Space, space_for
+from nnsembed.spaces.ruler import Ruler
+from nnsembed.spaces.values import as_numbers, detached
+from nnsembed.storage.atomic import FilePath
+from nnsembed.storage.container import malformed_as_data_error, read_document
+from nnsembed.storage.mapping import input_name
+
+_NEWEST = {index_file.FORMAT: index_file.VERSION, MANIFEST_FORMAT: MANIFEST_VERSION}
+
+
+def build(
+    data: ArrayLike,
+    *,
+    norm: str = "lp",
+    p: float | str = 2,
+    seed: int = 0,
+    threads: int | None = None,
+    shape: tuple[int, int] | str | None = None,
+    labels: Iterable[object] | None = None,
+    weights: ArrayLike | None = None,
+    calibrate: ArrayLike | None = None,
+    radius: float | None = None,
+    c: float = 2.0,
+    success: float = 0.95,
+    hash: str = "l2",
+    column_names: Sequence[str] | None = None,
+    progress: bool = False,
+    shards: int | None = None,
+    output: FilePath | None = None,
+    scheduler: str | None = None,
+) -> Index:
+    """Index `data`. A point's id is its row. The same data and seed give the same index.
+
+    Args:
+        data: (n, d) vectors or (n, a, b) matrices. It is copied, unless it is a read-only
+            memory map.
+        norm: "lp" for vectors, "schatten" for matrices.
+        p: any number from 1 to inf.
+        threads: by default, one for each CPU that this process may use.
+        shape: (a, b), if matrices come as flat rows.
+        labels: a name for each point, kept as text.
+        weights: one for each column: the distance is (sum w |x - y|^p)^(1/p).
+        calibrate: sample queries, if real ones will not resemble the data.
+        radius: also build the structure behind `query(near=True)`. If a point lies within the
+            radius, one within `c` times it is found with probability at least `success`.
+        hash: that structure's hash family, "l2" or "l1".
+        column_names: lets the command line match a query file's columns by name.
+        progress: show progress bars on stderr.
+        shards: build this many index files, one at a time, and open them as one index.
+        output: with `shards`, where to write their manifest. They go beside it.
+        scheduler: with `shards`, the address of a Dask cluster to build and query on.
+    """
+    seed, most_threads = whole_number("seed", seed, least=0), thread_count(threads)
+    guarantee = None if radius is None else Guarantee(float(radius), float(c), float(success), hash)
+    if norm == "schatten" and guarantee and guarantee.hash == "l1":
+        raise UsageError("--hash l1 applies to --norm lp only: matrices embed into l_2")
+    if (shards is None) != (output is None) or (shards is None and scheduler is not None):
+        raise UsageError("shards and output go together, and scheduler needs both")
+    given = as_numbers(data)
+    # Each shard checks its own rows, so that no process reads them all.
+    checked = given[:1] if shards is not None and given.ndim > 1 else given
+    space, points = space_for(checked, norm=norm, p=p, shape=shape, weights=weights)
+    count = len(points if shards is None else given)
+    encoded = None if labels is None else Labels.of(labels, count)
+    columns = None if column_names is None else [str(name) for name in column_names]
+    recipe = Recipe(seed, guarantee, None if calibrate is None else _sample(space, calibrate, seed))
+    if output is not None:
+        from nnsembed.shards.building import build_shards
+        from nnsembed.shards.job import Order
+        from nnsembed.shards.manifest import destination
+
+        shards = whole_number("shards", shards)
+        order = Order(destination(output), space, recipe, columns, threads)
+        return build_shards(order, given, encoded, shards, scheduler, Progress(progress))
+    ruler = Ruler(space, detached(points, given))
+    names = Names(np.arange(count), count, encoded, columns)
+    return Index(Contents.build(ruler, names, recipe, most_threads, Progress(progress)))
+
+
+def load(path: FilePath, *, scheduler: str | None = None) -> Index:
+    """Open an index file or a manifest. Checksums are verified, and arrays are mapped, not copied.
+
+    Args:
+        scheduler: the address of a Dask cluster whose workers are to hold a manifest's shards.
+    """
+    document = read_document(path, _NEWEST)
+    if document["format"] == MANIFEST_FORMAT:
+        from nnsembed.shards.index import ShardedIndex
+
+        return ShardedIndex.load(path, document, scheduler)
+    if scheduler is not None:
+        raise UsageError(
+            f"{input_name(path)} has no shards: drop --scheduler, or build with --shards"
+        )
+    with malformed_as_data_error(path):
+        return Index(index_file.from_document(document))
+
+
+def _sample(space: Space, queries: ArrayLike, seed: int) -> np.ndarray:
+    checked = space.check(queries)
+    if not len(checked):
+        raise DataError("there are no queries to calibrate on")
+    return checked[np.random.default_rng(seed).permutation(len(checked))[:MOST_PROBES]]

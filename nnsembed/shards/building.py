@@ -1,0 +1,93 @@
+"""Building the shards, and then their manifest. Until that is in place, an earlier one is whole."""
+
+import warnings
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from nnsembed.errors import DataError, NnsembedWarning
+from nnsembed.labels import Labels
+from nnsembed.parallel import row_blocks
+from nnsembed.progress import Progress
+from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
+from nnsembed.shards.index import ShardedIndex
+from nnsembed.shards.job import Job, Order
+from nnsembed.shards.manifest import Manifest, Shard, shards_named_after
+from nnsembed.shards.rows import FileRows, in_a_named_file, scratch_copy
+from nnsembed.shards.workers import workers_at
+from nnsembed.storage.container import read_document
+from nnsembed.storage.lock import write_lock
+
+
+def build_shards(
+    order: Order,
+    rows: np.ndarray,
+    labels: Labels | None,
+    count: int,
+    scheduler: str | None,
+    progress: Progress,
+) -> ShardedIndex:
+    workers, is_local, shards = workers_at(scheduler), scheduler is None, list[Shard]()
+    with ExitStack() as stack:
+        if not (is_local or in_a_named_file(rows)):
+            parts = (rows[block] for block in row_blocks(rows.shape))
+            rows = stack.enter_context(scratch_copy(parts, order.manifest))
+        jobs = []
+        for number, ids in enumerate(_ranges(len(rows), count)):
+            own = rows[ids.start : ids.stop]
+            own_labels = None if labels is None else _labels_of(labels, ids)
+            jobs.append(Job(order, number, ids, own if is_local else FileRows.of(own), own_labels))
+        with progress.stage("building shards", len(jobs)):
+            for shard in workers.run([job.run for job in jobs]):
+                shards.append(shard)
+                progress.advance()
+    manifest = Manifest(order.manifest, order.space, order.columns, shards)
+    _publish(manifest)
+    return ShardedIndex(manifest, workers)
+
+
+def _ranges(points: int, count: int) -> list[range]:
+    """`count` consecutive ranges of ids, as equal as can be, and none empty."""
+    if count > points:
+        _note(f"{points} points cannot fill {count} shards: each gets a shard of its own")
+        count = points
+    return [range(*ends) for ends in pairwise(points * n // count for n in range(count + 1))]
+
+
+def _labels_of(labels: Labels, ids: range) -> Labels:
+    starts = labels.starts[ids.start : ids.stop + 1]
+    return Labels(starts - starts[0], labels.text[starts[0] : starts[-1]])
+
+
+def _publish(manifest: Manifest) -> None:
+    """Write `manifest`, and delete the shards that only the one it replaces had a use for.
+
+    Other shards of that name may belong to a manifest that was renamed, so they only get a note.
+    """
+    with write_lock(manifest.path):
+        for shard in manifest.shards:
+            shard.check_present()
+        unused = shards_named_after(manifest.path) - {shard.path for shard in manifest.shards}
+        replaced = unused & _listed_at(manifest.path)
+        manifest.write()
+        for path in replaced:
+            path.unlink(missing_ok=True)
+    if strays := unused - replaced:
+        _note(
+            f"other builds left shards that {manifest.path.name} does not use ({len(strays)} in "
+            f"all, such as {min(strays)}): delete them unless another manifest does"
+        )
+
+
+def _listed_at(path: Path) -> set[Path]:
+    try:
+        document = read_document(path, {MANIFEST_FORMAT: MANIFEST_VERSION})
+        return {shard.path for shard in Manifest.from_document(path, document).shards}
+    except (FileNotFoundError, DataError):
+        return set()
+
+
+def _note(message: str) -> None:
+    warnings.warn(message, NnsembedWarning, stacklevel=2)
