@@ -114,8 +114,8 @@ def planted(count: int = 100_000) -> Pair:
     """Gaussian points, and queries that are each a small step from one of them."""
     rng = np.random.default_rng(3)
     base = rng.standard_normal((count, 128), np.float32)
-    steps = 0.25 * rng.standard_normal((_QUERIES, 128), np.float32)
-    return base, base[rng.choice(len(base), _QUERIES, replace=False)] + steps
+    steps = 0.25 * rng.standard_normal((min(_QUERIES, count), 128), np.float32)
+    return base, base[rng.choice(len(base), len(steps), replace=False)] + steps
 
 
 def _spikes() -> Pair:

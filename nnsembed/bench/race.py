@@ -9,10 +9,9 @@ from nnsembed.bench.method import Method
 from nnsembed.bench.subject import Subject
 from nnsembed.bench.sweep import Trial, finalists, frontier, retime, sweep, try_setting
 
-_FULL_RECALL = 0.995
 # Whole curves hold many more settings, some of them slow.
 _CURVE_ROUNDS = 3
-_ROUNDS = 7
+_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ def race(
     subject: Subject, peers: Sequence[Method], recalls: Sequence[float], whole_curves: bool = False
 ) -> Race:
     """Each side's fastest settings at `recalls`, and if asked enough others to draw its curves."""
-    judge, reach = subject.judge, _FULL_RECALL if whole_curves else 0
+    judge = subject.judge
 
     def chosen(trials: list[Trial], stated: Sequence[float]) -> list[Trial]:
         kept = {trial for recall in stated for trial in finalists(trials, recall)}
@@ -51,8 +50,9 @@ def race(
     with limit_library_threads(subject.threads):
         default = try_setting(subject.by_request(), 0, judge)
         own_recalls = [*recalls, default.score.recall]
-        scan, *efforts = sweep([subject.by_scan(), subject.by_effort()], judge, own_recalls, reach)
-        theirs = sweep(peers, judge, recalls, reach)
+        own_methods = [subject.by_scan(), subject.by_effort()]
+        scan, *efforts = sweep(own_methods, judge, own_recalls, whole_curves)
+        theirs = sweep(peers, judge, recalls, whole_curves)
         sides = [default], chosen(efforts, own_recalls), [scan], chosen(theirs, recalls)
         rounds = _CURVE_ROUNDS if whole_curves else _ROUNDS
         (default,), efforts, (scan,), theirs = retime(*sides, rounds=rounds)

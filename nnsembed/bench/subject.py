@@ -21,7 +21,7 @@ DEFAULT_RECALL = 0.95
 class Subject:
     """An index mapped from its file, with the judge of its answers."""
 
-    index: "nnsembed.Index"
+    index: nnsembed.Index
     cost: BuildCost
     judge: Judge
     threads: int
@@ -67,7 +67,7 @@ class Subject:
         return exact_method("nnsembed scan", lambda queries: self.query(queries, exact=True))
 
 
-def build_index(problem: Problem, threads: int | None, **options: Any) -> "nnsembed.Index":
+def build_index(problem: Problem, threads: int | None, **options: Any) -> nnsembed.Index:
     """An index of the problem's points in the problem's norm."""
     space = problem.space
     return nnsembed.build(problem.points, norm=space.name, p=space.p, threads=threads, **options)

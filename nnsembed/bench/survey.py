@@ -32,8 +32,6 @@ def hold_out(points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 def sample_queries(queries: np.ndarray, seed: int) -> np.ndarray:
     """The queries, or a random sample if there are more than a measurement needs."""
-    if len(queries) == 0:
-        raise DataError("there are no queries: leave QUERIES out to have some held out")
     if len(queries) <= _MOST_QUERIES:
         return queries
     message = f"measuring on {_MOST_QUERIES:,} of the {len(queries):,} queries"

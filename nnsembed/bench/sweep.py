@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from nnsembed.bench.scoring import Judge, Score
 from nnsembed.bench.timing import interleaved, timed
 from nnsembed.neighbours import Neighbours
 
+_FULL_RECALL = 0.995
 _GROWTH = 1.5
 _RESOLUTION = 1.03
 _SCAN_SECONDS = 0.3
@@ -49,6 +50,7 @@ class Trial:
         return {
             "method": self.method.name,
             "setting": self.setting,
+            "queries": len(self.queries),
             "recall": self.score.recall,
             "worst_ratio": self.score.worst_ratio,
             "queries_per_second": self.speed,
@@ -74,27 +76,35 @@ def try_setting(method: Method, knob: int, judge: Judge) -> Trial:
 
 
 def sweep(
-    methods: Sequence[Method], judge: Judge, recalls: Sequence[float], reach: float = 0
+    methods: Sequence[Method], judge: Judge, recalls: Sequence[float], whole_curves: bool = False
 ) -> list[Trial]:
     """Trials of one side's methods, among them its fastest setting at each of `recalls`.
 
-    A climb ends above `recalls` and `reach`, or once an earlier method is far faster even there.
+    A climb ends at the highest recall, or once an earlier method is far faster even there. For
+    `whole_curves` it aims higher, and goes on to the lowest recall unless a scan is far faster.
     """
-    top = max(*recalls, reach)
+    lowest, highest = (
+        (min(recalls), max(*recalls, _FULL_RECALL)) if whole_curves else (0, max(recalls))
+    )
     ladders: list[list[Trial]] = []
+
+    def is_last(trial: Trial) -> bool:
+        recall = trial.score.recall
+        slowest = _speed_to_contend(itertools.chain(*ladders), 1 if recall < lowest else highest)
+        return recall >= highest or trial.speed < slowest
+
     for method in methods:
-        slowest = _speed_to_contend(itertools.chain(*ladders), top)
-        ladders.append(_climb(method, judge, top, slowest))
+        ladders.append(_climb(method, judge, is_last))
     for recall, ladder in itertools.product(recalls, ladders):
         _bisect(ladder, judge, recall, _speed_to_contend(itertools.chain(*ladders), recall))
     return list(itertools.chain(*ladders))
 
 
-def _climb(method: Method, judge: Judge, recall: float, slowest: float) -> list[Trial]:
+def _climb(method: Method, judge: Judge, is_last: Callable[[Trial], bool]) -> list[Trial]:
     ladder, knob = [], method.knobs[0]
     while True:
-        ladder.append(trial := try_setting(method, knob, judge))
-        if trial.score.recall >= recall or trial.speed < slowest or knob == method.knobs[-1]:
+        ladder.append(try_setting(method, knob, judge))
+        if is_last(ladder[-1]) or knob == method.knobs[-1]:
             return ladder
         knob = min(math.ceil(_GROWTH * knob) + 2, method.knobs[-1])
 

@@ -115,11 +115,11 @@ def _read(
         with options.blaming(source):
             return space.check(found.values)
 
-    with options.blaming(queries or data):
-        if queries is None:
+    if queries is None:
+        with options.blaming(data):
             points, asked = hold_out(points, seed)
-        else:
-            asked = sample_queries(read_queries(queries), seed)
+    else:
+        asked = sample_queries(read_queries(queries), seed)
     problem = Problem(space, points, asked, min(settings["k"], len(points)))
     return problem, None if calibrate is None else read_queries(calibrate)
 

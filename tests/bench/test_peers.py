@@ -57,7 +57,7 @@ def recall_at_full_width(kind, judge, folder):
         (FaissFlat, np.inf, np.float32),
         (FaissHnsw, 4, np.float32),
         (FaissReranked, 4, np.uint8),
-        (Usearch, 4, np.uint8),
+        (Usearch, np.inf, np.uint8),
         (Usearch, 4, np.float64),
         (Nmslib, 4, np.float32),
     ],

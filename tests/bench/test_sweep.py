@@ -56,6 +56,14 @@ def test_a_hopeless_method_is_given_up_early(clock, judge):
     assert [trial.method.name for trial in finalists(trials, 0.95)] == ["a"]
 
 
+def test_a_whole_curve_takes_a_losing_method_to_the_lowest_recall(clock, judge):
+    capped, slow = linear(clock, "a", 1, range(1, QUERIES)), linear(clock, "b", 100)
+    trials = sweep([capped, slow], judge, [0.3, 0.95], whole_curves=True)
+    best = {trial.method.name: trial.score.recall for trial in trials}
+    assert best["a"] == 0.995
+    assert 0.3 <= best["b"] < 0.5
+
+
 def test_a_climb_stops_at_its_recall_or_its_last_knob(clock, judge):
     assert max(trial.knob for trial in sweep([linear(clock, "a", 1)], judge, [0.1])) < 35
     short = sweep([linear(clock, "a", 1, range(1, 51))], judge, [0.9])

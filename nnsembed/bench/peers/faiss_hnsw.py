@@ -121,7 +121,7 @@ class _Reranked(FaissHnsw):
 class FaissReranked(_Reranked):
     name = "faiss HNSW l_2, re-ranked"
     modules = ("faiss", "numba")
-    width_ratios = (0.5, 0.25, 1, 0.125)
+    width_ratios = (0.5, 1, 0.25, 2, 0.125)
 
     @cached_property
     def _stored(self) -> np.ndarray:

@@ -92,10 +92,18 @@ def rooted_distance(p: float) -> Any:
     return _compiled(lambda left, right: unrooted(left, right) ** root)
 
 
+@_compiled
+def _largest_byte_gap(left: Any, right: Any) -> Any:
+    largest = np.uint8(0)
+    for i in range(len(left)):
+        largest = max(largest, np.uint8(max(left[i], right[i]) - min(left[i], right[i])))
+    return np.float32(largest)
+
+
 @functools.cache
 def c_distance(p: float, dtype: np.dtype, dimension: int) -> Any:
     """`unrooted_distance` as a C function of two pointers."""
-    unrooted = unrooted_distance(p)
+    unrooted = _largest_byte_gap if (p, dtype) == (math.inf, np.uint8) else unrooted_distance(p)
     pointer = numba.types.CPointer(numba.from_dtype(dtype))
 
     @numba.cfunc(numba.float32(pointer, pointer), fastmath=True, error_model="numpy")

@@ -27,9 +27,9 @@ _ORDER: list[Section] = [
     files.files,
     scaling.threads,
     scaling.size,
-    scaling.memory,
     theory.guarantee,
     theory.embeddings,
+    scaling.memory,
 ]
 SECTIONS = {section.__name__: section for section in _ORDER}
 _LISTING = "\n".join(f"  {name:12}{section.__doc__}" for name, section in SECTIONS.items())

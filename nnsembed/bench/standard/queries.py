@@ -12,6 +12,7 @@ from nnsembed.bench.standard.rows import Row, at_least, at_most, speed_row
 from nnsembed.bench.standard.workbench import (
     CALIBRATED_SPIKES,
     COVARIANCE_CASES,
+    HEADLINE_P,
     IMAGE_CASES,
     INF,
     NATURAL_SETS,
@@ -22,7 +23,6 @@ from nnsembed.bench.standard.workbench import (
 from nnsembed.bench.subject import DEFAULT_RECALL
 from nnsembed.bench.sweep import fastest, retime, try_setting
 
-_HEADLINE_P = 4
 _REQUESTS = (0.9, 0.95, 0.99)
 _ALLOWED_SHORTFALL = 0.02
 
@@ -30,7 +30,7 @@ _ALLOWED_SHORTFALL = 0.02
 def headline(bench: Workbench) -> Iterator[Row]:
     """Vectors at p=4 against every peer, with whole curves."""
     curves = {}
-    for case in (case for case in VECTOR_CASES if case.p == _HEADLINE_P):
+    for case in (case for case in VECTOR_CASES if case.p == HEADLINE_P):
         recalls = (0.95, 0.99)
         outcome = race(bench.subject(case), bench.peers(case).methods, recalls, whole_curves=True)
         curves[f"{case.data}, p={case.p:g}, k={case.k}, one thread"] = outcome.results()
@@ -43,7 +43,7 @@ def vectors(bench: Workbench) -> Iterator[Row]:
     for case in VECTOR_CASES:
         if case.p in (1, 2):
             yield from _against(bench, case, [FaissHnsw], (0.95, 0.99), 2)
-        elif case.p != _HEADLINE_P:
+        elif case.p != HEADLINE_P:
             yield from _against(bench, case, None, (0.95, 0.99), 5)
 
 

@@ -23,7 +23,7 @@ _QUERY_REPEATS = 10
 
 
 def threads(bench: Workbench) -> Iterator[Row]:
-    """Two threads against one. The target is 1.8, or what two processes gain if that is less."""
+    """Two threads against one. The target is 1.8, or what two processes gain."""
     for case in (Case(data, 4) for data in NATURAL_SETS):
         subject = bench.subject(case)
         queries = np.concatenate([subject.problem.queries] * _QUERY_REPEATS)

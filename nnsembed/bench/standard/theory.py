@@ -15,6 +15,7 @@ from nnsembed.bench.standard.rows import Row, at_least, at_most
 from nnsembed.bench.standard.workbench import Case, Workbench
 from nnsembed.bench.subject import build_index
 from nnsembed.embeddings.embedding import fit_embedding
+from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.embeddings.report import DistortionReport
 
 _PLANTED = Case("planted", 4)
@@ -113,7 +114,7 @@ def embeddings(bench: Workbench) -> Iterator[Row]:
         last = series[-1]
         assert last.average_bound is not None
         yield Row(
-            f"{Case(data, _EMBEDDED_EXPONENTS[-1])}, average distortion",
+            f"`{data}`, p={_EMBEDDED_EXPONENTS[-1]}, average distortion",
             figure(last.average_distortion),
             f"proved bound: {figure(last.average_bound)}",
             last.average_distortion / last.average_bound,
@@ -122,7 +123,8 @@ def embeddings(bench: Workbench) -> Iterator[Row]:
         )
     for p in _CENTRED_EXPONENTS:
         case = Case("cov12", p, "schatten")
-        residual = fit_embedding(bench.problem(case).points, norm=case.norm, p=p).residual
+        problem = bench.problem(case)
+        residual = MazurMap.fit(problem.space, problem.points, cap_exponent=False).residual
         assert residual is not None
         yield Row(f"{case}, shift", "mean of the images", "their spread", residual, at_most(1e-3))
 

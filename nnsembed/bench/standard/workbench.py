@@ -12,6 +12,9 @@ from nnsembed.bench.scoring import Problem
 from nnsembed.bench.subject import Subject
 from nnsembed.spaces import space_for
 
+HEADLINE_P = 4
+INF = float("inf")
+
 
 class Case(NamedTuple):
     """A data set under a norm.
@@ -34,6 +37,13 @@ class Case(NamedTuple):
     def shape(self) -> str | None:
         return "28x28" if (self.data, self.norm) == ("fashion", "schatten") else None
 
+    @property
+    def query_count(self) -> int:
+        """All the queries for the headline and for k=1, and fewer where the peers are slow."""
+        if self.k == 1 or (self.norm, self.p) == ("lp", HEADLINE_P):
+            return 1000
+        return 200 if self.shape else 500
+
     def __str__(self) -> str:
         words = [
             f"`{self.data}`" + (" as 28 x 28" if self.shape else ""),
@@ -42,7 +52,6 @@ class Case(NamedTuple):
         return ", ".join(words + ["k=1"] * (self.k == 1) + ["calibrated"] * self.calibrated)
 
 
-INF = float("inf")
 NATURAL_SETS = ("fashion", "rootsift")
 VECTOR_CASES = [Case(data, p) for data in NATURAL_SETS for p in (1, 1.5, 2, 2.7, 4, 8, INF)]
 COVARIANCE_CASES = [Case("cov12", p, "schatten") for p in (1, 4, INF)]
@@ -70,7 +79,7 @@ class Workbench:
             self._arrays[case.data] = datasets.load(self.data_folder, case.data)
         base, queries = self._arrays[case.data]
         space, points = space_for(base, norm=case.norm, p=case.p, shape=case.shape)
-        return Problem(space, points, space.check(queries), case.k)
+        return Problem(space, points, space.check(queries[: case.query_count]), case.k)
 
     def subject(self, case: Case) -> Subject:
         """The case's index, built on one thread the first time that it is asked for."""

@@ -1,0 +1,62 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from nnsembed.bench import datasets
+from nnsembed.bench.standard.__main__ import main
+from nnsembed.bench.standard.processes import peak_memory
+from nnsembed.bench.standard.rows import Row, at_least, at_most, time_row
+
+
+def run_section(name, folder, **data_sets):
+    """The section's saved document, having checked that its table was printed and saved."""
+    for data, (points, queries) in data_sets.items():
+        np.save(folder / f"{data}.base.npy", points)
+        np.save(folder / f"{data}.queries.npy", queries)
+    arguments = [str(folder), str(folder / "out"), name, "--peer-time-limit", "0"]
+    printed = CliRunner().invoke(main, arguments, catch_exceptions=False).stdout
+    assert (folder / "out" / f"{name}.md").read_text().strip() == printed.strip()
+    document = json.loads((folder / "out" / f"{name}.json").read_text())
+    assert all(f"| {row['what']} | {row['ours']} |" in printed for row in document["rows"])
+    return document
+
+
+@pytest.mark.parametrize(
+    ("target", "verdict"),
+    [(at_least(2), "yes"), (at_least(2.1), "**no**"), (at_most(2), "yes"), (at_most(1), "**no**")],
+)
+def test_a_row_says_whether_its_target_is_met(target, verdict):
+    expected = f"| build | 3 s | a peer: 1.5 s | 2 | {target} | {verdict} |"
+    assert time_row("build", 3, "a peer", 1.5, target).to_markdown() == expected
+
+
+def test_a_figure_that_is_not_a_number_meets_no_target():
+    assert not any(Row("", "", "", np.nan, target).is_met for target in (at_least(1), at_most(1)))
+
+
+def test_peers_with_no_cached_build_are_named(tmp_path):
+    document = run_section("spikes", tmp_path, spikes=datasets.planted(40))
+    (note,) = document["notes"]
+    assert "usearch" in note
+    assert "distance evaluations" in document["rows"][-1]["what"]
+    assert not (tmp_path / "peers").exists()
+
+
+@pytest.mark.filterwarnings("ignore:at radius")
+def test_the_exponent_is_fitted_to_work_that_includes_hashing(tmp_path):
+    pytest.importorskip("matplotlib")
+    growth = run_section("guarantee", tmp_path, planted=datasets.planted(200))["rows"][-1]
+    instances = growth["details"]["instances"]
+    sizes, work = np.log([[instance["points"], instance["work"]] for instance in instances]).T
+    assert growth["ratio"] == pytest.approx(np.cov(sizes, work)[0, 1] / sizes.var(ddof=1))
+    assert instances[-1]["work"] > instances[-1]["distance_evaluations"]
+    assert (tmp_path / "out" / "planted.png").exists()
+
+
+def test_peak_memory_is_the_commands_own_and_not_its_callers():
+    ballast = np.ones(200 << 20, np.uint8)
+    peak = peak_memory([sys.executable, "-c", "b'x' * (60 << 20)"])
+    assert 60 << 20 < peak < ballast.nbytes
