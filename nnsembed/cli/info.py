@@ -45,8 +45,9 @@ def _outline(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
     width = max((len(_heading(key)) for key in facts), default=0)
     for key, value in facts.items():
         if isinstance(value, dict) and value:
+            sizes = {name: _text(key, size) for name, size in value.items() if key == "bytes"}
             yield indent + _heading(key)
-            yield from _outline(value, indent + _INDENT)
+            yield from _outline(value | sizes, indent + _INDENT)
         elif isinstance(value, list) and value and isinstance(value[0], dict):
             yield indent + _heading(key)
             yield from _table(value, indent + _INDENT)
@@ -61,7 +62,7 @@ def _table(rows: list[dict[str, Any]], indent: str) -> Iterator[str]:
 
 
 def _heading(key: object) -> str:
-    return str(key).replace("_bytes", "_size").replace("_", " ")
+    return str(key).replace("bytes", "size").replace("_", " ")
 
 
 def _text(key: object, value: Any) -> str:

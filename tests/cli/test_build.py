@@ -107,7 +107,7 @@ def test_info_is_strict_json_even_at_p_infinity(folder):
 def test_info_lays_out_any_nest_of_facts(folder, monkeypatch):
     facts = {
         "shape": [28, 28],
-        "file_bytes": 3 << 19,
+        "bytes": {"points": 3 << 19},
         "labels": False,
         "guarantee": None,
         "calibration": {"share": 1 / 3, "plans": [{"k": 1, "effort": 8}, {"k": 100, "effort": 64}]},
@@ -115,7 +115,8 @@ def test_info_lays_out_any_nest_of_facts(folder, monkeypatch):
     monkeypatch.setattr(nnsembed.Index, "info", lambda _self: facts)
     assert run("info", "index.msgpack").succeeded().stdout.splitlines() == [
         "shape        28 x 28",
-        "file size    1.5 MiB",
+        "size",
+        "  points  1.5 MiB",
         "labels       no",
         "guarantee    none",
         "calibration",
