@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from support import oracles
+from support.samples import MATRIX_KINDS, gaussian, matrices_of
+
+from nnsembed.embeddings.kernels import mazur_matrices, mazur_vectors
+
+
+def assert_close_rows(found, expected, tolerance):
+    found, expected = (array.reshape(len(array), -1) for array in (found, expected))
+    errors = np.abs(found - expected).max(axis=1)
+    assert (errors <= tolerance * np.abs(expected).max(axis=1)).all(), errors.max()
+
+
+@pytest.mark.parametrize(
+    ("p", "q"), [(1, 2), (1.5, 2), (2, 2), (2.7, 2), (4, 2), (8, 2), (3, 1), (7.3, 2.5), (1000, 2)]
+)
+def test_vectors_follow_the_formula(p, q):
+    for dimension in (1, 3, 17, 129):
+        scales = np.array([0, 1e-200, 1e-20, 1, 1e20, 1e200])[:, None]
+        vectors = scales * gaussian(6, dimension)
+        vectors[3, 1::2] = 0
+        assert_close_rows(mazur_vectors(vectors, p, q), oracles.mazur_vectors(vectors, p, q), 1e-9)
+
+
+@pytest.mark.parametrize("kind", MATRIX_KINDS)
+@pytest.mark.parametrize("p", [1, 1.5, 2, 3, 4, 16])
+def test_matrices_follow_the_formula(kind, p):
+    shapes = [(1, 1), (2, 2), (5, 5), (12, 12), (33, 33)]
+    if kind not in ("symmetric", "hermitian"):
+        shapes += [(3, 5), (7, 2), (1, 4), (65, 66)]
+    for shape in shapes:
+        scales = np.array([0, 1e-200, 1e-25, 1, 1e200])[:, None, None]
+        matrices = scales * matrices_of(kind, 5, *shape)
+        # The root of a singular value that should be zero keeps only half of its digits.
+        tolerance = 1e-5 if p < 2 else 1e-8
+        assert_close_rows(
+            mazur_matrices(matrices, p, 2), oracles.mazur_matrices(matrices, p, 2), tolerance
+        )
+
+
+def test_an_image_does_not_depend_on_its_companions_in_a_batch():
+    matrices = np.concatenate([matrices_of(kind, 5, 6, 6) for kind in ("square", "singular")])
+    alone = [mazur_matrices(matrix[None], 3, 2)[0] for matrix in matrices]
+    np.testing.assert_array_equal(mazur_matrices(matrices, 3, 2), alone)

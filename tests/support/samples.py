@@ -1,0 +1,36 @@
+"""Seeded points for the tests of the kernels and of the index."""
+
+import numpy as np
+from support.embeddings import adjoint
+
+VECTOR_DTYPES = ("uint8", "int8", "float16", "float32", "float64")
+MATRIX_KINDS = ("symmetric", "hermitian", "square", "complex", "singular", "repeated", "graded")
+
+
+def gaussian(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def vectors_of(dtype, count, dimension, seed=0):
+    """Whole numbers fill their type's range."""
+    if np.dtype(dtype).kind == "f":
+        return gaussian(count, dimension, seed=seed).astype(dtype)
+    limits, rng = np.iinfo(dtype), np.random.default_rng(seed)
+    return rng.integers(limits.min, limits.max, (count, dimension), dtype, endpoint=True)
+
+
+def matrices_of(kind, count, rows, columns, seed=0):
+    real, imaginary = gaussian(2, count, rows, columns, seed=seed)
+    stack = real + 1j * imaginary if kind in ("hermitian", "complex") else real
+    if kind in ("symmetric", "hermitian"):
+        return stack + adjoint(stack)
+    if kind in ("square", "complex"):
+        return stack
+    left, spectra, right = np.linalg.svd(stack, full_matrices=False)
+    size = spectra.shape[1]
+    spectrum = {
+        "singular": np.arange(size) < max(1, size // 3),
+        "repeated": 1 + np.arange(size) % 2,
+        "graded": np.geomspace(1, 1e-12, size),
+    }[kind]
+    return left * spectrum @ right
