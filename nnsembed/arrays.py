@@ -10,6 +10,10 @@ from numpy.typing import DTypeLike
 NONE = -1  # pads a row of ids
 LINE_BYTES = 64
 
+# glibc hands freed blocks back to the kernel, to fault them in again for the next block of queries,
+# until it has once seen a large one freed.
+np.empty(16 << 20, np.uint8)
+
 
 class Lists(NamedTuple):
     """Lists of ids laid end to end: list i is items[starts[i]:starts[i + 1]]."""
@@ -63,6 +67,9 @@ class Answers(NamedTuple):
             whole.rows[places, width:], whole.distances[places, width:] = NONE, np.inf
             whole.evaluations[places] += part.evaluations
         return whole
+
+    def replaced(self, places: np.ndarray, better: "Answers") -> Self:
+        return self.gathered(len(self.rows), [(slice(None), self), (places, better)])
 
     def keep(self, wanted: np.ndarray, k: int | None = None) -> Self:
         """Only the first `k` wanted neighbours of each query; by default all of them."""

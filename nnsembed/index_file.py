@@ -81,7 +81,7 @@ def describe(contents: Contents) -> dict[str, Any]:
         "seed": contents.recipe.seed,
         "bytes": {
             "points": contents.points.nbytes,
-            "codes": engine.graph.codes.nbytes,
+            "codes": engine.codes.nbytes + engine.coder.nibbles * engine.graph.codes.nbytes,
             "graph": engine.graph.edges.nbytes,
             "forest": sum(array.nbytes for array in engine.guide.forest),
         },
@@ -93,7 +93,7 @@ def describe(contents: Contents) -> dict[str, Any]:
         },
         "forest": engine.guide.forest.describe(),
         "graph": {
-            "codes": engine.coder.dtype.name,
+            "codes": "4-bit" if engine.coder.nibbles else engine.coder.dtype.name,
             "hermitian": engine.coder.coordinates.is_hermitian,
             "mean_degree": float((engine.graph.edges >= 0).sum() / engine.vertices),
         },

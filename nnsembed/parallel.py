@@ -16,7 +16,7 @@ from nnsembed.errors import UsageError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_BLOCK_VALUES = 1 << 18
+_BLOCK_VALUES = 1 << 17
 
 
 def thread_count(threads: int | None) -> int:

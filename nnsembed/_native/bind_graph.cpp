@@ -1,4 +1,4 @@
-// Encoding, walking and linking, for byte codes and for float codes.
+// Encoding, walking and linking, for each kind of code.
 #include "bind.hpp"
 #include "encode.hpp"
 #include "prune.hpp"
@@ -75,7 +75,6 @@ auto reverse(const Row<const int32_t>& vertices, const Table<const int32_t>& edg
 
 template <class Code>
 void bind_for(nb::module_& module) {
-  define(module, "encode", encode_points<Code>, WithoutGil());
   define(module, "walk", walk<Code>, WithoutGil());
   define(module, "prune", prune<Code>, WithoutGil());
   define(module, "offer", offer<Code>, WithoutGil());
@@ -84,7 +83,10 @@ void bind_for(nb::module_& module) {
 }  // namespace
 
 void bind_graph(nb::module_& module) {
+  define(module, "encode", encode_points<uint8_t>, WithoutGil());
+  define(module, "encode", encode_points<float>, WithoutGil());
   bind_for<uint8_t>(module);
+  bind_for<uint16_t>(module);
   bind_for<float>(module);
   define(module, "reverse", reverse);
 }

@@ -17,7 +17,7 @@ void encode(Matrix<const double> points, const double* offsets, const double* sc
   constexpr bool is_float = std::is_same_v<Code, float>;
   constexpr double low = is_float ? -kLargestFloatCode : 0,
                    high = is_float ? kLargestFloatCode : 255;
-  std::vector<double> exact(padded<double>(points.columns)), kept(exact.size());
+  Aligned<double> exact(padded<double>(points.columns)), kept(exact.size());
   for (size_t row = 0; row < points.rows; ++row) {
     const double* __restrict const point = points[row];
     for (size_t at = 0; at < points.columns; ++at)

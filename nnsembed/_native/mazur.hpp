@@ -6,8 +6,8 @@
 namespace nnsembed {
 
 // Maps a padded count of values in place. `copies` is how often each value of a spectrum repeats.
-inline void mazur_spectrum(std::vector<double>& values, std::vector<double>& scratch, double p,
-                           double q, double copies = 1) {
+inline void mazur_spectrum(Aligned<double>& values, Aligned<double>& scratch, double p, double q,
+                           double copies = 1) {
   const size_t count = values.size();
   const double largest = largest_of(values.data(), count);
   if (largest == 0 || p == q) return;
@@ -25,7 +25,7 @@ inline void mazur_spectrum(std::vector<double>& values, std::vector<double>& scr
 }
 
 inline void mazur_vectors(Matrix<const double> points, double p, double q, Matrix<double> images) {
-  std::vector<double> values(padded<double>(points.columns)), scratch;
+  Aligned<double> values(padded<double>(points.columns)), scratch;
   for (size_t row = 0; row < points.rows; ++row) {
     std::copy_n(points[row], points.columns, values.begin());
     mazur_spectrum(values, scratch, p, q);
@@ -161,7 +161,7 @@ class MatrixMazur {
   double p_, q_, copies_;
   std::vector<f64v> original_, rotated_, squares_, weights_, image_;
   std::vector<Rotation> rotations_;
-  std::vector<double> entries_, spectrum_, scratch_;
+  Aligned<double> entries_, spectrum_, scratch_;
 };
 
 }  // namespace nnsembed

@@ -6,39 +6,65 @@
 
 namespace nnsembed {
 
-template <size_t Rows, size_t Vectors, class T>
-inline void multiply_tile(Matrix<const T> left, Matrix<const T> right, Matrix<T> product,
-                          size_t row, size_t column) {
-  Vector<T> sums[Rows][Vectors] = {};
-  for (size_t inner = 0; inner < right.rows; ++inner) {
-    for (size_t v = 0; v < Vectors; ++v) {
-      const Vector<T> factor = load(right[inner] + column + v * kLanes<T>);
-      for (size_t r = 0; r < Rows; ++r) sums[r][v] += left[row + r][inner] * factor;
+template <class T>
+struct Transposed {
+  Matrix<const T> matrix;
+};
+
+template <class T>
+T entry(Matrix<const T> matrix, size_t row, size_t column) {
+  return matrix[row][column];
+}
+
+template <class T>
+T entry(Transposed<T> transposed, size_t row, size_t column) {
+  return transposed.matrix[column][row];
+}
+
+// product = left * right, where the rows of `right` and `product` are whole vectors.
+template <class T, class Left>
+struct Multiplication {
+  Left left;
+  Matrix<const T> right;
+  Matrix<T> product;
+
+  // A strip of `right` stays in cache while every row passes over it.
+  void run() const {
+    size_t column = 0;
+    for (; column + 3 * kLanes<T> <= right.columns; column += 3 * kLanes<T>) strip<3>(column);
+    if (right.columns - column == 2 * kLanes<T>) strip<2>(column);
+    if (right.columns - column == kLanes<T>) strip<1>(column);
+  }
+
+  template <size_t Vectors>
+  void strip(size_t column) const {
+    size_t row = 0;
+    for (; row + 4 <= product.rows; row += 4) tile<4, Vectors>(row, column);
+    for (; row < product.rows; ++row) tile<1, Vectors>(row, column);
+  }
+
+  template <size_t Rows, size_t Vectors>
+  void tile(size_t row, size_t column) const {
+    Vector<T> sums[Rows][Vectors] = {};
+    for (size_t inner = 0; inner < right.rows; ++inner) {
+      for (size_t r = 0; r < Rows; ++r) {
+        const T factor = entry(left, row + r, inner);
+        for (size_t v = 0; v < Vectors; ++v) {
+          sums[r][v] += factor * load(right[inner] + column + v * kLanes<T>);
+        }
+      }
+    }
+    T* const corner = product[row] + column;
+    const size_t stride = product.columns;
+    for (size_t r = 0; r < Rows; ++r) {
+      for (size_t v = 0; v < Vectors; ++v) store(corner + r * stride + v * kLanes<T>, sums[r][v]);
     }
   }
-  for (size_t r = 0; r < Rows; ++r) {
-    for (size_t v = 0; v < Vectors; ++v)
-      store(product[row + r] + column + v * kLanes<T>, sums[r][v]);
-  }
-}
+};
 
-template <size_t Rows, class T>
-inline void multiply_rows(Matrix<const T> left, Matrix<const T> right, Matrix<T> product,
-                          size_t row) {
-  size_t column = 0;
-  for (; column + 2 * kLanes<T> <= right.columns; column += 2 * kLanes<T>) {
-    multiply_tile<Rows, 2>(left, right, product, row, column);
-  }
-  if (column < right.columns) multiply_tile<Rows, 1>(left, right, product, row, column);
-}
-
-// product = left * right. The rows of `right` and `product` are whole vectors; those of `left`
-// may be longer than is used.
-template <class T>
-void multiply(Matrix<const T> left, Matrix<const T> right, Matrix<T> product) {
-  size_t row = 0;
-  for (; row + 4 <= left.rows; row += 4) multiply_rows<4>(left, right, product, row);
-  for (; row < left.rows; ++row) multiply_rows<1>(left, right, product, row);
+template <class T, class Left>
+void multiply(Left left, Matrix<const T> right, Matrix<T> product) {
+  Multiplication<T, Left>{left, right, product}.run();
 }
 
 }  // namespace nnsembed

@@ -23,9 +23,11 @@ class Points {
   explicit Points(Matrix<const T> matrix)
       : bytes_{reinterpret_cast<const char*>(matrix.data), matrix.rows, matrix.columns * sizeof(T)},
         width_(matrix.columns),
+        are_bytes_(sizeof(T) == 1),
         subtract_(&subtract_as<T>) {}
 
   size_t width() const { return width_; }
+  bool are_bytes() const { return are_bytes_; }
 
   void prefetch_row(int32_t row) const {
     prefetch(bytes_.at(row).data(), smaller(bytes_.columns + kLineBytes - 1, 16 * kLineBytes));
@@ -46,6 +48,7 @@ class Points {
 
   Matrix<const char> bytes_;
   size_t width_;
+  bool are_bytes_;
   void (*subtract_)(const char*, const double*, double*, size_t);
 };
 

@@ -35,7 +35,7 @@ def descend(
     forest: _Forest, values: ndarray, first_tree: int, end_tree: int, starts: ndarray, /
 ) -> ndarray: ...
 
-# The graph. Codes are uint8 or float32, in rows of whole cache lines.
+# The graph. Codes are uint8, float32, or nibbles packed in uint16, in rows of whole cache lines.
 def encode(
     codes: ndarray, points: ndarray, offsets: ndarray, scales: ndarray, clipped: ndarray, /
 ) -> None: ...

@@ -41,23 +41,28 @@ inline f64v exp2_of(f64v y) {
 // Whole exponents are multiplied out, which is exact on small whole numbers.
 inline bool is_whole(double exponent) { return exponent <= 32 && exponent == std::floor(exponent); }
 
-// Replaces each of `count` (a padded count) values x in [0, 1] by x^exponent.
+// Calls use(power), where power(x) is x^exponent for a whole exponent.
+template <class Use>
+inline auto with_whole_power(double exponent, Use use) {
+  if (exponent == 1) return use([](f64v x) { return x; });
+  if (exponent == 2) return use([](f64v x) { return x * x; });
+  if (exponent == 4) return use([](f64v x) { return (x * x) * (x * x); });
+  if (exponent == 8) return use([](f64v x) { return x *= x, x *= x, x * x; });
+  const unsigned bits = unsigned(exponent), top = std::bit_floor(bits);
+  return use([=](f64v x) {
+    f64v power = x;
+    for (unsigned bit = top / 2; bit; bit /= 2) power *= bits & bit ? power * x : power;
+    return power;
+  });
+}
+
+// Replaces each of a padded count of values x >= 0 by x^exponent, which must not pass 2^1000.
 inline void raise(double* values, size_t count, double exponent) {
-  const auto transform = [=](auto power) {
+  const auto transform = [=](auto map) {
     for (size_t at = 0; at < count; at += kLanes<double>)
-      store(values + at, power(load(values + at)));
+      store(values + at, map(load(values + at)));
   };
-  if (exponent == 1) return;
-  if (exponent == 2) return transform([](f64v x) { return x * x; });
-  if (exponent == 4) return transform([](f64v x) { return (x * x) * (x * x); });
-  if (is_whole(exponent)) {
-    const unsigned bits = unsigned(exponent), top = std::bit_floor(bits);
-    return transform([=](f64v x) {
-      f64v power = x;
-      for (unsigned bit = top / 2; bit; bit /= 2) power *= bits & bit ? power * x : power;
-      return power;
-    });
-  }
+  if (is_whole(exponent)) return with_whole_power(exponent, transform);
   // Two short loops overlap their latencies better than one long one.
   transform([=](f64v x) { return x > 0 ? log2_of(x) * exponent : splat(-kInfinity); });
   transform([](f64v y) { return y > -1000 ? exp2_of(larger(y, splat(-1000.0))) : f64v{}; });
@@ -67,14 +72,15 @@ inline void raise(double* values, size_t count, double exponent) {
 template <class Term, class Join = Plus>
 inline double fold(const double* values, size_t count, Term term, Join join = {}) {
   constexpr size_t lanes = kLanes<double>;
-  f64v even{}, odd{};
+  f64v totals[4] = {};
   size_t at = 0;
-  for (; at + 2 * lanes <= count; at += 2 * lanes) {
-    even = join(even, term(load(values + at)));
-    odd = join(odd, term(load(values + at + lanes)));
+  for (; at + 4 * lanes <= count; at += 4 * lanes) {
+    for (size_t part = 0; part < 4; ++part) {
+      totals[part] = join(totals[part], term(load(values + at + part * lanes)));
+    }
   }
-  if (at < count) even = join(even, term(load(values + at)));
-  return reduce(join(even, odd), join);
+  for (; at < count; at += lanes) totals[0] = join(totals[0], term(load(values + at)));
+  return reduce(join(join(totals[0], totals[1]), join(totals[2], totals[3])), join);
 }
 
 inline double sum_of(const double* values, size_t count) {
@@ -91,14 +97,27 @@ inline void divide(double* values, size_t count, double divisor) {
   for (size_t at = 0; at < count; ++at) values[at] = values[at] * lift * factor;
 }
 
-// The l_p norm of a padded count of values, which it overwrites. Their largest magnitude is
+inline double root(double sum, double p) {
+  return p == 1   ? sum
+         : p == 2 ? std::sqrt(sum)
+         : p == 4 ? std::sqrt(std::sqrt(sum))
+                  : std::pow(sum, 1 / p);
+}
+
+// The l_p norm of a padded count of values, which it may overwrite. Their largest magnitude is
 // divided out first, so no power overflows and none that matters underflows.
 inline double norm_of(double* values, size_t count, double largest, double p) {
   if (largest == 0 || largest == kInfinity || p > 1e13) return largest;
+  if (is_whole(p) && largest > 0x1p-900) {
+    const auto sum = [=, factor = 1 / largest](auto power) {
+      return fold(values, count, [=](f64v x) { return power(magnitude(x) * factor); });
+    };
+    return largest * root(with_whole_power(p, sum), p);
+  }
   divide(values, count, largest);
   for (size_t at = 0; at < count; ++at) values[at] = std::abs(values[at]);
   raise(values, count, p);
-  return largest * std::pow(sum_of(values, count), 1 / p);
+  return largest * root(sum_of(values, count), p);
 }
 
 // Keeps 36 bits, so that equal distances compare equal whatever the order of their terms, and a

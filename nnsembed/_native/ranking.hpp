@@ -42,7 +42,7 @@ class Nearest {
   // Measures `vertices`, up to any padding, against `query`.
   template <class Ruler>
   void consider(Ruler& ruler, const double* query, std::span<const int32_t> vertices) {
-    constexpr size_t lead = 4;
+    constexpr size_t lead = 6;  // How many points are fetched ahead.
     rows_.clear();
     for (const int32_t vertex : vertices) {
       if (vertex == kNone) break;

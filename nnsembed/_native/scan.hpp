@@ -45,46 +45,51 @@ class Box {
     }
   }
 
-  // Appends those of `vertices`, a multiple of four, that the box cannot rule out.
-  void filter(Matrix<const Code> codes, std::span<const int32_t> vertices, size_t real,
-              std::vector<int32_t>& survivors) const {
-    for (size_t at = 0; at < real; at += 4) {
-      const int32_t* const ids = &vertices[at];
+  // Appends those of the first `count` vertices that the box cannot rule out. Three more follow.
+  [[gnu::noinline]] void filter(Matrix<const Code> codes, const int32_t* vertices, size_t count,
+                                std::vector<int32_t>& survivors) const {
+    // With no allowance one line usually settles a row; otherwise it takes several.
+    const size_t stride = allowance_ == 0 ? padded<Code>(1) : 256;
+    const Code *const low = low_.data(), *const high = high_.data();
+    for (size_t at = 0; at < count; at += 4) {
+      const int32_t* const ids = vertices + at;
       const Code* const rows[4] = {codes[ids[0]], codes[ids[1]], codes[ids[2]], codes[ids[3]]};
-      Sums sums[4] = {};
-      decltype(reduce_four(sums) <= allowance_) alive;
+      Vector<Sum, 16> totals{};
       size_t column = 0;
       do {
-        for (const size_t end = smaller(column + kStride, codes.columns); column < end;
-             column += kLanes<Code>) {
-          const Vector<Code> low = load(&low_[column]), high = load(&high_[column]);
+        Vector<Sum> sums[4] = {};
+        const size_t end = smaller(column + stride, codes.columns);
+        do {
 #pragma GCC unroll 4
-          for (int row = 0; row < 4; ++row)
-            sums[row] += excess(load(rows[row] + column), low, high);
-        }
-        alive = reduce_four(sums) <= allowance_;
-      } while (any(alive) && column < codes.columns);
-      if (!any(alive)) continue;
-      for (size_t lane = 0; lane < 4 && at + lane < real; ++lane) {
-        if (alive[lane]) survivors.push_back(ids[lane]);
+          for (int row = 0; row < 4; ++row) {
+            for (size_t offset = 0; offset < padded<Code>(1); offset += kLanes<Code>) {
+              const size_t part = column + offset;
+              const Vector<Code> code = load(rows[row] + part);
+              sums[row] +=
+                  sum_gaps(code, smaller(larger(code, load(low + part)), load(high + part)));
+            }
+          }
+        } while ((column += padded<Code>(1)) < end);
+        totals += reduce_four(sums);
+      } while (column < codes.columns && any(totals <= allowance_));
+      if (!any(totals <= allowance_)) [[likely]]
+        continue;
+      for (size_t lane = 0; lane < 4 && at + lane < count; ++lane) {
+        if (totals[lane] <= allowance_) survivors.push_back(ids[lane]);
       }
     }
   }
 
  private:
-  static constexpr size_t kStride = 256;      // Columns between chances to abandon a row.
   static constexpr double kSumMargin = 1.01;  // Covers summing a long row in float32.
   using Sum = std::conditional_t<std::is_same_v<Code, float>, float, int32_t>;
-  using Sums = Vector<Sum>;
 
-  static i32v excess(u8v x, u8v low, u8v high) {
-    return gap_sums(x, smaller(larger(x, low), high));
-  }
-  static f32v excess(f32v x, f32v low, f32v high) { return gap(x, smaller(larger(x, low), high)); }
+  static i32v sum_gaps(u8v a, u8v b) { return gap_sums(a, b); }
+  static f32v sum_gaps(f32v a, f32v b) { return gap(a, b); }
 
   std::span<const Code> centre_;
   BoxShape shape_;
-  std::vector<Code> low_, high_;
+  Aligned<Code> low_, high_;
   Sum allowance_ = 0;
 };
 
@@ -108,7 +113,7 @@ void scan(Ruler& ruler, Matrix<const Code> codes, Lists groups, BoxShape shape,
     const size_t real = vertices.size();
     vertices.resize(real + 3);
     for (size_t query = 0; query < queries.rows; ++query) {
-      boxes[query].filter(codes, vertices, real, survivors[query]);
+      boxes[query].filter(codes, vertices.data(), real, survivors[query]);
       if (survivors[query].size() < kBacklog && next < codes.rows) continue;
       const double before = nearest[query].limit();
       nearest[query].consider(ruler, queries[query], survivors[query]);

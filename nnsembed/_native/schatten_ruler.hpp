@@ -15,7 +15,7 @@ constexpr size_t kLargestBatchedSide = 64;
 // A lower bound on the Schatten-p norm from m2 = sum s^2 and m4 = sum s^4 over `count` values s.
 inline double bound_from_moments(double m2, double m4, double count, double p) {
   // Log-convexity of p -> sum s^p extends the line through 2 and 4, but only outwards.
-  if (p < 2 || p > 4) return std::sqrt(m4 / m2) * std::pow(m2 * m2 / m4, 1 / p);
+  if (p < 2 || p > 4) return std::sqrt(m4 / m2) * (p < kInfinity ? root(m2 * m2 / m4, p) : 1);
   if (count == 1) return std::sqrt(m2);
   // In between, the least sum has one large value and the others equal.
   const double spread = std::sqrt(larger(0.0, (count - 1) * (count * m4 - m2 * m2)));
@@ -45,7 +45,6 @@ class SchattenRuler {
         per_copy_(std::pow(double(layout.copies()), -1 / p)),
         frobenius_floor_(std::pow(smaller(layout.rows, layout.columns), smaller(0.0, 1 / p - 0.5))),
         difference_(padded<double>(layout.rows * layout.columns * layout.copies())),
-        wide_(side_ * layout.long_side()),
         tall_(layout.long_side() * stride_),
         gram_(padded<double>(side_ * stride_)),
         spectrum_(padded<double>(side_)),
@@ -71,17 +70,17 @@ class SchattenRuler {
     if (std::sqrt(m2) * frobenius_floor_ > limit) return;
 
     arrange();
-    multiply<double>({wide_.data(), side_, layout_.long_side()}, tall(), square(gram_));
+    multiply(Transposed<double>{tall()}, tall(), square(gram_));
     const double m4 = sum_of_squares(gram_) / layout_.copies();
-    if (p_ == 4) return sink.take(tag, rounded(unit * std::sqrt(std::sqrt(m4))));
+    if (p_ == 4) return sink.take(tag, rounded(unit * root(m4, 4)));
     if (bound_from_moments(m2, m4, side_ / layout_.copies(), p_) > limit) return;
 
     if (p_ <= kLargestClosedForm && is_whole(p_ / 2)) {
-      return sink.take(tag, rounded(unit * per_copy_ * std::pow(trace_of_power(), 1 / p_)));
+      return sink.take(tag, rounded(unit * per_copy_ * root(trace_of_power(), p_)));
     }
     if (side_ > kLargestBatchedSide) {
-      lapack_.singular_values({wide_.data(), side_, layout_.long_side()}, int(layout_.long_side()),
-                              is_symmetric(m2), spectrum_.data());
+      const Matrix<double> matrix{tall_.data(), layout_.long_side(), stride_};
+      lapack_.singular_values(matrix, int(side_), is_symmetric(m2), spectrum_.data());
       return sink.take(tag, norm_of_spectrum(unit));
     }
     waiting_[batch_.size()] = {tag, unit};
@@ -106,14 +105,12 @@ class SchattenRuler {
  private:
   static constexpr double kLargestClosedForm = 12;  // Beyond it, products cost more than solving.
 
-  static double sum_of_squares(const std::vector<double>& values) {
+  static double sum_of_squares(const Aligned<double>& values) {
     return fold(values.data(), values.size(), [](f64v x) { return x * x; });
   }
 
   Matrix<const double> tall() const { return {tall_.data(), layout_.long_side(), stride_}; }
-  Matrix<double> square(std::vector<double>& values) const {
-    return {values.data(), side_, stride_};
-  }
+  Matrix<double> square(Aligned<double>& values) const { return {values.data(), side_, stride_}; }
 
   void subtract(int32_t row) {
     if (real_parts_.empty()) return points.subtract(row, query_, difference_.data());
@@ -124,15 +121,17 @@ class SchattenRuler {
     }
   }
 
-  // Lays the difference out as a real matrix, both ways round.
+  // Lays the difference out as a real matrix with no more columns than rows.
   void arrange() {
-    const size_t rows = layout_.rows, columns = layout_.columns, length = layout_.long_side();
-    const bool flip = rows > columns;
-    const size_t wide_down = flip ? 1 : length, wide_across = flip ? length : 1;
-    const size_t tall_down = flip ? stride_ : 1, tall_across = flip ? 1 : stride_;
-    const auto put = [&, wide = wide_.data(), tall = tall_.data()](size_t i, size_t j,
-                                                                   double value) {
-      wide[i * wide_down + j * wide_across] = tall[i * tall_down + j * tall_across] = value;
+    const size_t rows = layout_.rows, columns = layout_.columns;
+    if (!layout_.complex_queries && rows >= columns) {
+      for (size_t i = 0; i < rows; ++i)
+        std::copy_n(&difference_[i * columns], columns, &tall_[i * stride_]);
+      return;
+    }
+    const size_t down = rows >= columns ? stride_ : 1, across = rows >= columns ? 1 : stride_;
+    const auto put = [&](size_t i, size_t j, double value) {
+      tall_[i * down + j * across] = value;
     };
     const double* entry = difference_.data();
     for (size_t i = 0; i < rows; ++i) {
@@ -154,7 +153,7 @@ class SchattenRuler {
     if (layout_.rows != layout_.columns) return false;
     double skew = 0;
     for (size_t i = 0; i < side_; ++i) {
-      for (size_t j = 0; j < i; ++j) skew += std::pow(wide_[i * side_ + j] - tall()[i][j], 2);
+      for (size_t j = 0; j < i; ++j) skew += std::pow(tall()[j][i] - tall()[i][j], 2);
     }
     return skew * side_ <= 1e-14 * m2;
   }
@@ -166,7 +165,7 @@ class SchattenRuler {
     lower_.resize(gram_.size());
     for (double reached = 4; reached < p_; reached += 4) {
       std::swap(lower_, higher_);
-      multiply<double>({lower_.data(), side_, stride_}, gram, square(higher_));
+      multiply(Matrix<const double>{lower_.data(), side_, stride_}, gram, square(higher_));
     }
     if (is_whole(p_ / 4)) return sum_of_squares(higher_);
     for (size_t at = 0; at < lower_.size(); ++at) lower_[at] *= higher_[at];
@@ -189,7 +188,7 @@ class SchattenRuler {
   size_t side_, stride_;
   double per_copy_, frobenius_floor_;
   const double* query_ = nullptr;
-  std::vector<double> real_parts_, difference_, wide_, tall_, gram_, lower_, higher_, spectrum_;
+  Aligned<double> real_parts_, difference_, tall_, gram_, lower_, higher_, spectrum_;
   EigenvalueBatch batch_;
   std::array<Waiting, EigenvalueBatch::kCapacity> waiting_{};
 };

@@ -6,44 +6,18 @@
 
 #include <concepts>
 
-#include "simd.hpp"
-#include "views.hpp"
+#include "quartet.hpp"
 
 namespace nnsembed {
 
-template <class Code>
-struct Quartet {
-  const Code* query;
-  size_t length;
-  const Code* rows[4];
-  const Code* ahead[4];  // Rows that will be scored soon.
+// The norm in which codes are compared, and the size of the gaps that count most between
+// neighbours.
+struct CodeNorm {
+  double p, typical_gap;
 
-  // Up to four `ids` and `upcoming` ids, all checked. The last of each fills any spare places.
-  Quartet(Matrix<const Code> codes, const Code* query, std::span<const int32_t> ids,
-          std::span<const int32_t> upcoming)
-      : query(query), length(codes.columns) {
-    for (size_t row = 0; row < 4; ++row) {
-      rows[row] = codes[ids[smaller(row, ids.size() - 1)]];
-      ahead[row] = codes[upcoming[smaller(row, upcoming.size() - 1)]];
-    }
-  }
-
-  // Joins term(query vector, row vector, row) along each row, then across its lanes. Fetching a
-  // line for each line scored keeps memory and arithmetic busy together; a burst would stall both.
-  template <class Term, class Join = Plus>
-  [[gnu::always_inline]] f32x4 total(Term term, Join join = {}) const {
-    decltype(term(load(query), load(query), 0)) totals[4] = {};
-    for (size_t line = 0; line < length; line += padded<Code>(1)) {
-#pragma GCC unroll 4
-      for (int row = 0; row < 4; ++row) {
-        __builtin_prefetch(ahead[row] + line);
-        for (size_t at = 0; at < padded<Code>(1); at += kLanes<Code>) {
-          totals[row] =
-              join(totals[row], term(load(query + line + at), load(rows[row] + line + at), row));
-        }
-      }
-    }
-    return convert<f32x4>(reduce_four(totals, join));
+  // The c for which g^whole * (g + c) grows like g^p around the typical gap.
+  uint16_t blend(int whole) const {
+    return uint16_t(smaller(typical_gap * (whole + 1 - p) / (p - whole) + 0.5, 8000.0));
   }
 };
 
@@ -114,6 +88,39 @@ class BytePower {
   uint32_t slope_, intercept_;
 };
 
+// Codes of four bits a coordinate, each worth 16 byte steps. One table serves every p.
+class NibblePower {
+ public:
+  using Code = uint16_t;
+  double power;
+
+  // The table holds square roots of the powers, which doubles the range that a byte covers.
+  explicit NibblePower(CodeNorm norm) : power(smaller(norm.p, 16.0)) {
+    const double typical = larger(norm.typical_gap / 16, 1.0);
+    const double unit =
+        larger(kLargest / std::pow(15, power / 2), kTypical / std::pow(typical, power / 2));
+    for (size_t lane = 0; lane < kVectorBytes; ++lane) {
+      roots_[lane] = uint8_t(smaller(kLargest, unit * std::pow(lane % 16, power / 2) + 0.5));
+    }
+  }
+
+  [[gnu::always_inline]] f32x4 operator()(const Quartet<Code>& quartet) const {
+    return quartet.total([this](u16v a, u16v b, int) {
+      return pair_products(raised(a, b) + raised(a >> 4, b >> 4), splat<uint16_t>(1));
+    });
+  }
+
+ private:
+  static constexpr double kLargest = 90, kTypical = 12;  // Four times 90^2 is below 2^15.
+
+  u16v raised(u16v a, u16v b) const {
+    const i8v difference = i8v(a & 0x0f0f) - i8v(b & 0x0f0f);
+    return pair_squares(look_up(roots_, u8v(difference < 0 ? -difference : difference)));
+  }
+
+  u8v roots_{};
+};
+
 // A scorer of float codes that sums term(differences).
 template <class Term>
 struct FloatSum {
@@ -152,29 +159,12 @@ class FloatPower {
   float p_;
 };
 
-// The norm in which codes are compared, and the size of the gaps that count most between
-// neighbours.
-struct CodeNorm {
-  double p, typical_gap;
-
-  // The c for which g^whole * (g + c) grows like g^p around the typical gap.
-  uint16_t blend(int whole) const {
-    return uint16_t(smaller(typical_gap * (whole + 1 - p) / (p - whole) + 0.5, 8000.0));
-  }
-};
-
 template <std::same_as<uint8_t> Code, class Use>
 void with_scorer(CodeNorm norm, Use use) {
   const double p = norm.p;
   if (p == 1) return use(ByteL1{});
   if (p == 2) return use(ByteSum{p, [](u16v g) { return pair_products(g, g); }});
   if (p == 4) return use(ByteSum{p, [](u16v g) { return pair_products(g * g >> 2, g * g >> 2); }});
-  if (getenv("POOL")) {
-    int k = atoi(getenv("POOL"));
-    if (k == 1) return use(BytePower<1>(p));
-    if (k == 2) return use(BytePower<2>(p));
-    return use(BytePower<4>(p));
-  }
   if (p < 2) {
     return use(ByteSum{p, [c = splat(norm.blend(1))](u16v g) { return pair_products(g, g + c); }});
   }
@@ -183,8 +173,13 @@ void with_scorer(CodeNorm norm, Use use) {
         p, [c = splat(norm.blend(2))](u16v g) { return pair_products(g * g >> 1, g + c); }});
   }
   if (p < 6) return use(BytePower<1>(p));
-  if (p < 12) return use(BytePower<2>(p));
+  if (p < 8) return use(BytePower<2>(p));
   use(BytePower<4>(p));
+}
+
+template <std::same_as<uint16_t> Code, class Use>
+void with_scorer(CodeNorm norm, Use use) {
+  use(NibblePower(norm));
 }
 
 template <std::same_as<float> Code, class Use>

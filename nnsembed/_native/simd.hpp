@@ -5,7 +5,9 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <new>
 #include <type_traits>
+#include <vector>
 
 #if NNSEMBED_VECTOR_BYTES == 64 && defined(__AVX512BW__)
 #define NNSEMBED_X86(name) _mm512_##name
@@ -33,6 +35,7 @@ template <class T>
 constexpr size_t kLanes = kVectorBytes / sizeof(T);
 
 using u8v = Vector<uint8_t>;
+using i8v = Vector<int8_t>;
 using u16v = Vector<uint16_t>;
 using i32v = Vector<int32_t>;
 using u32v = Vector<uint32_t>;
@@ -40,6 +43,19 @@ using u64v = Vector<uint64_t>;
 using f32v = Vector<float>;
 using f64v = Vector<double>;
 using f32x4 = Vector<float, 16>;
+
+// A vector that straddles two cache lines takes twice as long to load.
+template <class T>
+struct LineAllocator {
+  using value_type = T;
+  T* allocate(size_t count) {
+    return static_cast<T*>(::operator new(count * sizeof(T), std::align_val_t{kLineBytes}));
+  }
+  void deallocate(T* values, size_t) { ::operator delete(values, std::align_val_t{kLineBytes}); }
+  bool operator==(const LineAllocator&) const = default;
+};
+template <class T>
+using Aligned = std::vector<T, LineAllocator<T>>;
 
 // `count` rounded up to whole cache lines of T.
 template <class T>
@@ -85,8 +101,9 @@ inline f64v magnitude(f64v x) { return f64v(u64v(x) & ~(uint64_t{1} << 63)); }
 
 template <class Mask>
 inline bool any(Mask mask) {
-  auto joined = mask[0];
-  for (size_t lane = 1; lane < sizeof mask / sizeof joined; ++lane) joined |= mask[lane];
+  uint64_t words[sizeof mask / 8], joined = 0;
+  std::memcpy(words, &mask, sizeof mask);
+  for (const uint64_t word : words) joined |= word;
   return joined;
 }
 
@@ -148,6 +165,26 @@ inline u16v high_product(u16v a, u16v b) {
   for (size_t lane = 0; lane < kLanes<uint16_t>; ++lane)
     a[lane] = uint32_t{a[lane]} * b[lane] >> 16;
   return a;
+}
+#endif
+
+// look_up: table[index] for indices below 16, where the table repeats every 16 lanes.
+// pair_squares: x * x summed over adjacent lanes; every lane must be below 128.
+#if defined(NNSEMBED_X86) && defined(__SSSE3__)
+inline u8v look_up(u8v table, u8v indices) {
+  return u8v(NNSEMBED_X86(shuffle_epi8)(Register(table), Register(indices)));
+}
+inline u16v pair_squares(u8v x) {
+  return u16v(NNSEMBED_X86(maddubs_epi16)(Register(x), Register(x)));
+}
+#else
+inline u8v look_up(u8v table, u8v indices) {
+  for (size_t lane = 0; lane < kVectorBytes; ++lane) indices[lane] = table[indices[lane]];
+  return indices;
+}
+inline u16v pair_squares(u8v x) {
+  const u16v even = u16v(x) & 0xff, odd = u16v(x) >> 8;
+  return even * even + odd * odd;
 }
 #endif
 

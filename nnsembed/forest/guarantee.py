@@ -62,7 +62,7 @@ class Shape(NamedTuple):
 
 
 def cheapest_shape(guarantee: Guarantee, embedded: np.ndarray, gaps: np.ndarray) -> Shape | None:
-    """None if no forest beats a scan.
+    """None if no forest halves the cost of a scan, whose distances come cheaper.
 
     Args:
         embedded: all the points.
@@ -80,7 +80,7 @@ def cheapest_shape(guarantee: Guarantee, embedded: np.ndarray, gaps: np.ndarray)
             trees = math.ceil(math.log1p(-guarantee.success) / math.log1p(-floor))
             candidates = trees * (LEAF_SIZE / 2 + count * float(shares @ far_rates**hashes))
             cost = 1 + candidates + trees * hashes * hashing
-            if trees <= MOST_TREES and cost < count:
+            if trees <= MOST_TREES and cost < count / 2:
                 shapes.append(Shape(trees, hashes, width, tests, floor, candidates, cost))
     return min(shapes, key=lambda shape: shape.cost, default=None)
 

@@ -27,6 +27,7 @@ _PROBES_BY_K = {1: MOST_PROBES, 10: 500, 100: 128}  # a larger k averages over m
 _TREES = 8
 _WIDE_TREES = 96
 _PROMISING_HITS = 0.3  # of nearest neighbours, in the leaves of the first trees
+_COPY_GAP = 4  # a neighbour this many times nearer than the next is a near copy
 _BYTES_PER_VERTEX = 600  # at the peak of a build, besides the codes
 
 
@@ -46,8 +47,8 @@ def build_engine(
         coder = _fit_coder(ruler, guide, firsts, rng)
         codes = coder.encode_rows(points, firsts, threads)
     with progress.stage("linking the graph", ROUNDS * len(codes)):
-        graph = build_graph(codes, coder.norm, guide.forest, threads, progress)
-    return Engine(ruler, group_rows(copies, firsts), guide, coder, graph)
+        graph = build_graph(coder.for_walks(codes), coder.norm, guide.forest, threads, progress)
+    return Engine(ruler, group_rows(copies, firsts), guide, coder, codes, graph)
 
 
 def calibrate(
@@ -73,13 +74,12 @@ def calibrate(
     if truths and _trees_promise_more(engine, truths[0], curves[0]):
         with progress.stage("growing a wider forest"):
             wide = _with_wide_forest(engine, rng, threads)
-            rivals = [measure_curve(wide, truth, "forest", growth, threads) for truth in truths]
-        if any(_price(new) < _price(old) for new, old in zip(rivals, curves, strict=True)):
-            again = [measure_curve(wide, truth, "graph", growth, threads) for truth in truths]
-            engine, curves = (
-                wide,
-                [min(pair, key=_price) for pair in zip(again, rivals, strict=True)],
-            )
+            # Leaves hold fewer of the neighbours as k grows, so the first loss is the last try.
+            for place, truth in enumerate(truths):
+                rival = measure_curve(wide, truth, "forest", growth, threads)
+                if _price(rival) >= _price(curves[place]):
+                    break
+                engine, curves[place] = wide, rival
     return engine, Calibration(growth, curves)
 
 
@@ -99,8 +99,16 @@ def _fit_coder(ruler: Ruler, guide: Guide, firsts: np.ndarray, rng: "np.random.G
 
 
 def _own_probes(engine: Engine, rng: "np.random.Generator") -> Probes:
+    """Random points, but if possible none with near copies, which would flatter any search."""
     vertices = rng.choice(engine.vertices, min(MOST_PROBES, engine.vertices), replace=False)
-    return Probes(engine.ruler.points[engine.first_rows[vertices]], vertices.astype(np.int32))
+    points = engine.ruler.points[engine.first_rows[vertices]]
+    probes = Probes(points, vertices.astype(np.int32))
+    codes = engine.codes[vertices]
+    found = engine.shortlists(points, make_plan("graph", 16, 1, 0, 16), probes.vertices).vertices
+    gaps = (engine.codes[column].astype(np.float32) - codes for column in found.T)
+    apart = np.sort([np.linalg.norm(gap, axis=1) for gap in gaps], axis=0)
+    usual = (apart[1:] <= _COPY_GAP * apart[:-1]).all(axis=0)
+    return probes.part(np.flatnonzero(usual)) if usual.mean() > 0.1 else probes
 
 
 def _price(curve: Curve) -> float:

@@ -20,6 +20,7 @@ class Curve:
     route: Route
     queries: int
     distance: float  # the median distance of the k-th neighbour
+    far_distance: float  # and its 99th percentile
     scan_work: float
     efforts: list[float]
     shortlists: list[float]
@@ -80,6 +81,11 @@ class Calibration:
     def scan_work(self, k: int) -> float:
         return sum(share * curve.scan_work for curve, share, _ in self._blend(k))
 
+    def far_distance(self, k: int) -> float:
+        """Hardly any calibrating query had its k-th neighbour further away."""
+        blend = self._blend(k)
+        return sum(share * scale**self.growth * curve.far_distance for curve, share, scale in blend)
+
     def _blend(self, k: int) -> list[tuple[Curve, float, float]]:
         """The curves that speak for `k`: each with its share, and the factor on its efforts."""
         for lower, upper in zip(self.curves, self.curves[1:], strict=False):
@@ -110,7 +116,11 @@ class Calibration:
         for earlier, curve in zip([0, *(curve.k for curve in curves)], curves, strict=False):
             table = np.array([curve.efforts, curve.shortlists, curve.works, curve.recalls], float)
             sound: object = table.size and (table[:3] >= 1).all() and (table[:2] < 2**31).all()
-            sound = sound and 0 <= table[3].min() <= table[3].max() < 1 and curve.scan_work >= 0
+            sound = (
+                sound
+                and 0 <= table[3].min() <= table[3].max() < 1
+                and min(curve.scan_work, curve.distance, curve.far_distance) >= 0
+            )
             if not (sound and isinstance(curve.k, int) and curve.k > earlier):
                 raise ValueError("the calibration is out of range")
         if not 0 <= document["growth"] <= 1:

@@ -1,5 +1,7 @@
-"""Choosing the codes: one byte a coordinate where that tells neighbours apart, else float32."""
+"""Choosing the codes: a nibble or a byte a coordinate where that is fine enough, else float32."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,9 @@ _OUTLIER_SHARE = 1e-3  # at either end of a column
 _NOISE_MARGIN = 12  # distances this many times the rounding error are told apart well enough
 _MOST_BLURRED = 0.04  # the share of points that may be left to the scan
 _PILOT_RANK = 5
+_SHORTEST_FOR_NIBBLES = 256
+_LARGEST_P_FOR_NIBBLES = 10  # beyond it, the powers outgrow the native table
+_NIBBLE_ERROR = 16 / 6**0.5  # the standard deviation of a gap between two rounded values
 
 
 class _Grid(NamedTuple):
@@ -23,29 +28,41 @@ class _Grid(NamedTuple):
 
 
 def fit_coder(coordinates: Coordinates, sample: np.ndarray, huddles: list[np.ndarray]) -> Coder:
-    """Args:
-    sample: random points.
-    huddles: stacks of points, each a random point followed by some that lie near it.
+    """The narrowest codes in which nearly all points keep their neighbours apart.
+
+    Args:
+        sample: random points.
+        huddles: stacks of points, each a random point followed by some that lie near it.
     """
     with np.errstate(all="ignore"):  # values near float64's ends overflow; see _usable
         values = np.sort(coordinates.of(sample), axis=0)
         gaps = np.array([_neighbour_gaps(coordinates, huddle) for huddle in huddles])
         distances = np.nan_to_num(spectrum_norms(gaps, coordinates.p))
-        share = _dominant_share(np.nan_to_num(gaps / distances[:, None]), coordinates.p)
+        unit_gaps = np.nan_to_num(gaps / distances[:, None])
+        share = _dominant_share(unit_gaps, coordinates.p)
 
         def coder_on(grid: _Grid) -> Coder:
             typical = min(float(np.median(distances)) * grid.scale, 1e30)
             return Coder(coordinates, *grid, share, typical)
 
-        narrow = coder_on(_byte_grid(values, coordinates))
-        _, clipped = narrow.encode(np.stack([huddle[0] for huddle in huddles]))
-        apart = distances * narrow.scale
-        blurred = (apart < narrow.resolution) | (clipped > apart / 10)
-        return (
-            narrow
-            if blurred.mean() <= _MOST_BLURRED
-            else coder_on(_float_grid(values, coordinates))
-        )
+        in_bytes = coder_on(_byte_grid(values, coordinates))
+        _, clipped = in_bytes.encode(np.stack([huddle[0] for huddle in huddles]))
+        apart = distances * in_bytes.scale
+        for coder in (*_in_nibbles(in_bytes, unit_gaps), in_bytes):
+            if np.mean((apart < coder.resolution) | (clipped > apart / 4)) <= _MOST_BLURRED:
+                return coder
+        return coder_on(_float_grid(values, coordinates))
+
+
+def _in_nibbles(in_bytes: Coder, unit_gaps: np.ndarray) -> Iterator[Coder]:
+    """Offered for long codes, if their many rounding errors cancel well enough."""
+    p = in_bytes.coordinates.p
+    if in_bytes.width < _SHORTEST_FOR_NIBBLES or p > _LARGEST_P_FOR_NIBBLES:
+        return
+    gradients = np.linalg.norm(np.where(unit_gaps > 0, unit_gaps ** (p - 1), 0), axis=1)
+    error = _NIBBLE_ERROR * float(np.median(gradients))  # of a distance
+    if error < in_bytes.typical_distance / 80 and in_bytes.norm[1] > 32:
+        yield replace(in_bytes, nibbles=True, resolution=max(in_bytes.resolution, 35 * error))
 
 
 def _neighbour_gaps(coordinates: Coordinates, huddle: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class Coder:
     resolution: float  # the least distance between codes that rounding does not blur
     dominant_share: float  # the size of the gaps that count most, over the distance they make
     typical_distance: float  # between the codes of neighbours
+    nibbles: bool = False  # whether walks read only the upper half of each byte
 
     @property
     def width(self) -> int:
@@ -67,6 +68,17 @@ class Coder:
         for_each(encode, row_blocks((len(rows), *points.shape[1:])), threads)
         return codes
 
+    def for_walks(self, codes: np.ndarray) -> np.ndarray:
+        """The codes that the graph compares. Nibbles halve the memory traffic of long codes."""
+        if not self.nibbles:
+            return codes
+        half = self.width // 2
+        packed = aligned_empty((len(codes), padded(half, np.uint8)), np.uint8)
+        packed[:, half:] = 0
+        for block in row_blocks(codes.shape):
+            packed[block, :half] = codes[block, :half] >> 4 | codes[block, half:] & 0xF0
+        return packed.view(np.uint16)
+
     def separations(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The distances between matching codes, in plain NumPy."""
         return spectrum_norms(left.astype(np.float64) - right, self.coordinates.p)
@@ -88,7 +100,7 @@ class Coder:
         numbers = {name: float(document[name]) for name in _NUMBERS}
         if not all(0 <= number < np.inf for number in numbers.values()):
             raise ValueError("the codes' parameters are out of range")
-        coder = cls(coordinates, dtype, offsets, **numbers)
+        coder = cls(coordinates, dtype, offsets, nibbles=document["nibbles"] is not None, **numbers)
         if not coder.box[1] >= 0:
             raise ValueError("the codes give the scan no bound")
         return coder

@@ -34,11 +34,12 @@ class Engine:
     groups: Lists  # each vertex's rows, in order
     guide: Guide
     coder: Coder
+    codes: np.ndarray  # what the scan reads; the graph may read a shorter form
     graph: Graph
 
     @property
     def vertices(self) -> int:
-        return len(self.graph.codes)
+        return len(self.codes)
 
     @property
     def first_rows(self) -> np.ndarray:
@@ -49,7 +50,9 @@ class Engine:
     ) -> Shortlists:
         codes, clipped = self.coder.encode(queries)
         seeds = self.guide.forest.probe(self.guide.values(queries), plan.trees, plan.seeds)
-        found = self.graph.walk(codes, seeds, plan.breadth, plan.shortlist, avoided)
+        found = self.graph.walk(
+            self.coder.for_walks(codes), seeds, plan.breadth, plan.shortlist, avoided
+        )
         return Shortlists(*found, codes, clipped)
 
     def rerank(self, queries: np.ndarray, shortlists: Shortlists, k: int) -> Answers:
@@ -60,14 +63,18 @@ class Engine:
 
     def search(self, queries: np.ndarray, k: int, plan: Plan) -> Answers:
         """Follow `plan`, but scan for any query that the codes or the graph cannot serve."""
+        queries = self.ruler.widen(queries)  # once, for all three stages
         shortlists = self.shortlists(queries, plan)
         answers = self.rerank(queries, shortlists, k)
-        failed = self._failures(shortlists, answers)
-        if not failed.any():
+        return self.settle(queries, answers, self._failures(shortlists, answers))
+
+    def settle(self, queries: np.ndarray, answers: Answers, doubtful: np.ndarray) -> Answers:
+        """Replace the doubtful answers by exact ones."""
+        if not doubtful.any():
             return answers
-        again = self.scan(queries[failed], k, answers.distances[failed, -1])
-        again.evaluations.fill(self.vertices)
-        return Answers.gathered(len(queries), [(slice(None), answers), (failed, again)])
+        exact = self.scan(queries[doubtful], answers.rows.shape[1], answers.distances[doubtful, -1])
+        exact.evaluations.fill(self.vertices)
+        return answers.replaced(doubtful, exact)
 
     def scan(
         self, queries: np.ndarray, k: int, radii: np.ndarray, groups: Lists | None = None
@@ -82,7 +89,7 @@ class Engine:
         for block in blocks(len(queries), self.scan_block):
             outputs = (part[block] for part in answers)
             native.scan(
-                self.graph.codes, codes[block], self.coder.box, wide[block],
+                self.codes, codes[block], self.coder.box, wide[block],
                 groups or self.groups, radii[block], *outputs,
             )  # fmt: skip
         return answers
@@ -110,7 +117,7 @@ class Engine:
         )
         blur = self.coder.resolution / 2
         if len(close := np.flatnonzero(radii < blur)):
-            last = self.graph.codes[shortlists.vertices[close, -1]]
+            last = self.codes[shortlists.vertices[close, -1]]
             failed[close] |= self.coder.separations(shortlists.codes[close], last) < blur
         return failed
 
@@ -118,7 +125,11 @@ class Engine:
         return {
             **self.guide.to_document(),
             "vertices": {"starts": self.groups.starts, "rows": self.groups.items},
-            "codes": {**self.coder.to_document(), "values": self.graph.codes},
+            "codes": {
+                **self.coder.to_document(),
+                "values": self.codes,
+                "nibbles": self.graph.codes if self.coder.nibbles else None,
+            },
             "graph": self.graph.edges,
         }
 
@@ -126,6 +137,9 @@ class Engine:
     def from_document(cls, ruler: Ruler, document: dict[str, Any]) -> Self:
         codes = array_field(document["codes"], "values", (np.uint8, np.float32), (None, None))
         coder = Coder.from_document(ruler.space, document["codes"], codes.dtype)
+        walked = codes
+        if coder.nibbles:
+            walked = array_field(document["codes"], "nibbles", np.uint16, (len(codes), None))
         edges = array_field(document, "graph", np.int32, (len(codes), None))
         starts = array_field(document["vertices"], "starts", np.int64, (len(codes) + 1,))
         rows = array_field(document["vertices"], "rows", np.int32, (len(ruler.points),))
@@ -135,4 +149,6 @@ class Engine:
             raise ValueError("a vertex's row is out of bounds")
         embedding = MazurMap.from_document(ruler.space, document["embedding"])
         guide = Guide.from_document(embedding, document, len(codes))
-        return cls(ruler, Lists(starts, rows), guide, coder, Graph(codes, coder.norm, edges))
+        return cls(
+            ruler, Lists(starts, rows), guide, coder, codes, Graph(walked, coder.norm, edges)
+        )

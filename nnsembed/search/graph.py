@@ -36,18 +36,25 @@ class _Round(NamedTuple):
     candidates: int
 
 
-# A walk is only as good as the graph under it, so two quick rounds come before the thorough one.
-_ROUNDS = (
-    _Round(slice(0, 6), 16, Breadth(1, 8, 0, 1.0), 24),
-    _Round(slice(6, 8), 8, Breadth(1, 12, 24, 1.0), 32),
-    _Round(slice(0, 4), 8, Breadth(16, 32, 96, 1.15), 96),
-)
-ROUNDS = len(_ROUNDS)
+ROUNDS = 3
+
+
+def _rounds(code_bytes: int) -> tuple[_Round, _Round, _Round]:
+    """A walk is only as good as the graph under it, so two quick rounds precede the thorough one.
+
+    That one is narrower on long codes, where each comparison costs several times as much.
+    """
+    width = 96 if code_bytes <= 256 else 48
+    return (
+        _Round(slice(0, 6), 12, Breadth(1, 1, 0, 1.0), 16),
+        _Round(slice(6, 8), 8, Breadth(1, width // 8, width // 4, 1.0), width // 3 + 4),
+        _Round(slice(0, 4), 4, Breadth(width // 6, width // 3, width, 1.15), width),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    codes: np.ndarray  # (vertices, width) uint8 or float32
+    codes: np.ndarray  # (vertices, width) uint8, float32, or nibbles in uint16
     norm: tuple[float, float]  # p, and the typical gap between neighbours' codes
     edges: np.ndarray  # (vertices, degree) int32, padded
 
@@ -86,7 +93,7 @@ def extend_graph(graph: Graph, codes: np.ndarray, forest: Forest, threads: int) 
     return grown
 
 
-def shrink_graph(graph: Graph, numbers: np.ndarray, threads: int) -> Graph:
+def shrink_graph(graph: Graph, numbers: np.ndarray, forest: Forest, threads: int) -> Graph:
     """With vertices renumbered. Those that become NONE leave their edges to their neighbours."""
     kept = numbers != NONE
     renumber = np.append(numbers, np.int32(NONE))  # so that padding stays padding
@@ -99,6 +106,10 @@ def shrink_graph(graph: Graph, numbers: np.ndarray, threads: int) -> Graph:
     edges = np.take_along_axis(edges, np.argsort(edges == NONE, axis=1, kind="stable"), axis=1)
     shrunk = Graph(aligned_join(graph.codes[kept]), graph.norm, aligned_join(edges))
     _offer_edges(shrunk, offers, threads)
+    # Where a whole region went, the survivors must find new neighbours further away.
+    bereft = np.flatnonzero(2 * np.bincount(heirs, minlength=len(old)) > (old != NONE).sum(axis=1))
+    if len(bereft):
+        _link(shrunk, bereft.astype(np.int32), forest, threads, Progress())
     return shrunk
 
 
@@ -123,7 +134,7 @@ def _link(
     graph: Graph, vertices: np.ndarray, forest: Forest, threads: int, progress: Progress
 ) -> None:
     """The graph stands still while edges are chosen, so the result does not depend on threads."""
-    for round_ in _ROUNDS:
+    for round_ in _rounds(graph.codes[0].nbytes):
         chosen = _choose_edges(graph, vertices, forest, round_, threads, progress)
         graph.edges[vertices, :_CHOSEN], graph.edges[vertices, _CHOSEN:] = chosen, NONE
         starts = np.empty(len(graph.codes) + 1, np.int64)

@@ -18,6 +18,8 @@ from nnsembed.spaces.ruler import ROUNDED_UP
 _WORK_A_BLOCK = 1e8
 _VALUES_A_BLOCK = 1 << 17
 _FIRST_RANGE_GUESS = 10  # points in range
+_STRANGE, _VERY_STRANGE = 1.1, 2.0  # times the far distance of the calibration
+_STRANGERS_EFFORT = 128
 
 
 class Request(NamedTuple):
@@ -77,8 +79,34 @@ class Server:
 
     def _search(self, queries: np.ndarray, k: int, effort: float) -> Answers:
         plan = self.calibration.plan(k, effort)
+
+        def search(block: np.ndarray) -> Answers:
+            answers = self.engine.search(block, k, plan)
+            return (
+                answers if self.request.effort else self._revisit_strangers(block, answers, effort)
+            )
+
         size = int(min(256, _WORK_A_BLOCK // (1 + self.calibration.work(k, effort))))
-        return self._run(lambda block: self.engine.search(block, k, plan), queries, k, size)
+        return self._run(search, queries, k, size)
+
+    def _revisit_strangers(self, queries: np.ndarray, answers: Answers, effort: float) -> Answers:
+        """The calibration says nothing of a query much further from the data than its own were.
+
+        Such a query gets far more effort, and a scan if it is stranger still.
+        """
+        k = answers.rows.shape[1]
+        far = self.calibration.far_distance(k)
+        strange = (answers.distances[:, -1] > _STRANGE * far) & (
+            answers.evaluations < self.engine.vertices
+        )
+        if not strange.any():
+            return answers
+        plan = self.calibration.plan(k, _STRANGERS_EFFORT + 4 * effort)
+        again = self.engine.search(queries[strange], k, plan)
+        lost = (again.distances[:, -1] > _VERY_STRANGE * far) & (
+            again.evaluations < self.engine.vertices
+        )
+        return answers.replaced(strange, self.engine.settle(queries[strange], again, lost))
 
     def _scan(self, scan: Callable[[np.ndarray], Answers], queries: np.ndarray, k: int) -> Answers:
         answers = self._run(scan, queries, k, self.engine.scan_block)
@@ -115,7 +143,11 @@ class Server:
             parts.append((pending, found.keep(wanted & (np.cumsum(wanted, axis=1) <= k))))
             pending, width = pending[~settled], 4 * width
         # A scan needs room for its answers, and a range may hold any number.
-        room = k if request.radius == math.inf else min(k, max(64, width))
+        room = (
+            k
+            if request.radius == math.inf
+            else min(k, max(64, width, (1 << 20) // max(1, len(pending))))
+        )
         while len(pending):
             found = self._scan_in_range(queries[pending], room)
             parts.append((pending, found))

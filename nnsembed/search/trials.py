@@ -15,7 +15,7 @@ from nnsembed.search.work import search_work
 
 _EFFORT_STEP = 1.6
 _MOST_EFFORT = 4096
-_ENOUGH_RECALL = 0.997
+_ENOUGH_RECALL = 0.995
 _CONFIDENCE = 1.0  # standard errors taken off each recall
 
 
@@ -33,7 +33,7 @@ def measure_curve(engine: Engine, truth: Truth, route: Route, growth: float, thr
     trials = []
     for effort in _efforts():
         trials.append(last := _try(engine, truth, route, effort, growth, threads))
-        if last.recall >= min(_ENOUGH_RECALL, ceiling) or last.work > truth.scan_work:
+        if last.recall >= min(_ENOUGH_RECALL, ceiling) or last.work > truth.scan_work / 1.5:
             break
     efforts, shortlists, recalls, works = np.array(trials).T
     return Curve(
@@ -41,6 +41,7 @@ def measure_curve(engine: Engine, truth: Truth, route: Route, growth: float, thr
         route=route,
         queries=count,
         distance=float(np.sort(truth.radii)[count // 2]),
+        far_distance=float(np.sort(truth.radii)[count * 99 // 100]),
         scan_work=float(truth.scan_work),
         efforts=efforts.tolist(),
         shortlists=np.maximum.accumulate(shortlists).tolist(),

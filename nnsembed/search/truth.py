@@ -9,7 +9,7 @@ import numpy as np
 from nnsembed.arrays import NONE, Answers, Lists
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.search.engine import Engine
-from nnsembed.search.graph import Breadth
+from nnsembed.search.graph import NOBODY, Breadth
 from nnsembed.search.plans import Plan
 from nnsembed.search.work import scan_work
 from nnsembed.spaces.ruler import ROUNDED_UP
@@ -27,8 +27,8 @@ class Probes(NamedTuple):
     points: np.ndarray
     vertices: np.ndarray  # each query's own vertex; empty for the user's queries
 
-    def part(self, block: slice) -> "Probes":
-        return Probes(self.points[block], self.vertices[block])
+    def part(self, block: slice | np.ndarray) -> "Probes":
+        return Probes(self.points[block], self.vertices[block] if len(self.vertices) else NOBODY)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnsembed.arrays import NONE, Lists
+from nnsembed.arrays import NONE, Lists, aligned_join
 from nnsembed.forest.guide import LEAF_SIZE
 from nnsembed.search.duplicates import first_copies, group_rows
 from nnsembed.search.engine import Engine
@@ -24,18 +24,19 @@ def with_more_rows(engine: Engine, ruler: Ruler, threads: int) -> Engine | None:
     firsts = np.concatenate([engine.first_rows, fresh])
     if not np.isin(copies, firsts).all():
         return None
-    guide, graph = engine.guide, engine.graph
+    guide, graph, all_codes = engine.guide, engine.graph, engine.codes
     if len(fresh):
         codes, clipped = engine.coder.encode(ruler.points[fresh])
         guide = guide.extended(ruler.points[fresh])
-        misfits = (clipped > engine.coder.typical_distance / 8).sum()
+        misfits = (clipped > engine.coder.typical_distance / 4).sum()
         crowding = guide.forest.largest_leaf - engine.guide.forest.largest_leaf
         if misfits > _MOST_MISFITS * old or (
             crowding and guide.forest.largest_leaf > _LARGEST_LEAF
         ):
             return None
-        graph = extend_graph(graph, codes, guide.forest, threads)
-    return Engine(ruler, group_rows(copies, firsts), guide, engine.coder, graph)
+        graph = extend_graph(graph, engine.coder.for_walks(codes), guide.forest, threads)
+        all_codes = aligned_join(all_codes, codes) if engine.coder.nibbles else graph.codes
+    return Engine(ruler, group_rows(copies, firsts), guide, engine.coder, all_codes, graph)
 
 
 def with_fewer_rows(engine: Engine, ruler: Ruler, kept: np.ndarray, threads: int) -> Engine:
@@ -44,5 +45,7 @@ def with_fewer_rows(engine: Engine, ruler: Ruler, kept: np.ndarray, threads: int
     alive = remaining.sizes > 0
     groups = Lists.of_sizes(remaining.sizes[alive], (np.cumsum(kept) - 1)[remaining.items])
     numbers = np.where(alive, np.cumsum(alive) - 1, NONE).astype(np.int32)
-    graph = shrink_graph(engine.graph, numbers, threads)
-    return Engine(ruler, groups, engine.guide.with_numbers(numbers), engine.coder, graph)
+    guide = engine.guide.with_numbers(numbers)
+    graph = shrink_graph(engine.graph, numbers, guide.forest, threads)
+    codes = aligned_join(engine.codes[alive]) if engine.coder.nibbles else graph.codes
+    return Engine(ruler, groups, guide, engine.coder, codes, graph)

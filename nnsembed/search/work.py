@@ -22,5 +22,5 @@ def search_work(engine: Engine, plan: Plan, evaluations: float) -> float:
 
 def scan_work(engine: Engine, measured: float) -> float:
     """For one query whose scan leaves `measured` points to the true norm."""
-    ruling_out = engine.vertices * (2 + engine.graph.codes[0].nbytes / 50)
+    ruling_out = engine.vertices * (2 + engine.codes[0].nbytes / 50)
     return ruling_out + measured * engine.ruler.space.distance_work

@@ -21,11 +21,17 @@ class Ruler:
     space: "Space"
     points: np.ndarray
 
+    def widen(self, queries: np.ndarray) -> np.ndarray:
+        """As float64, or as complex128 if they or the points are complex."""
+        is_complex = "c" in (queries.dtype.kind, self.points.dtype.kind)
+        return np.ascontiguousarray(queries, np.complex128 if is_complex else np.float64)
+
     def aimed_at(self, queries: np.ndarray) -> tuple["NativeRuler", np.ndarray]:
         """The native ruler, and checked `queries` in the form that it takes."""
-        is_complex = "c" in (queries.dtype.kind, self.points.dtype.kind)
-        wide = np.ascontiguousarray(queries, np.complex128 if is_complex else np.float64)
-        return self.space.native_ruler(real_rows(self.points), is_complex), real_rows(wide)
+        wide = self.widen(queries)
+        return self.space.native_ruler(real_rows(self.points), wide.dtype.kind == "c"), real_rows(
+            wide
+        )
 
     def distances(
         self, queries: np.ndarray, rows: Lists, radii: float | np.ndarray = np.inf
