@@ -1,0 +1,44 @@
+import pickle
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from support import oracles
+from support.samples import gaussian
+
+import nnsembed
+
+
+class Case(NamedTuple):
+    points: np.ndarray
+    queries: np.ndarray
+    table: np.ndarray
+    index: nnsembed.Index
+
+    def copy_of_index(self):
+        return pickle.loads(pickle.dumps(self.index))
+
+
+def make_case(points, queries, p, **options):
+    norm = "lp" if points.ndim == 2 else "schatten"
+    index = nnsembed.build(points, norm=norm, p=p, threads=1, **options)
+    return Case(points, queries, oracles.distance_table(queries, points, p), index)
+
+
+@pytest.fixture(scope="session")
+def case_of():
+    return make_case
+
+
+@pytest.fixture(scope="session")
+def cloud():
+    """Under l_3, and large enough that the graph is cheaper than a scan. Do not change it."""
+    return make_case(*np.split(gaussian(12_200, 10), [12_000]), 3)
+
+
+@pytest.fixture(scope="session")
+def islands():
+    """Under l_2: point i lies in cluster i % 160, far from all others. Do not change it."""
+    centres = 30 * gaussian(160, 8, seed=1)
+    points = gaussian(24_160, 8) + np.tile(centres, (151, 1))
+    return make_case(*np.split(points, [24_000]), 2)

@@ -1,0 +1,152 @@
+import copy
+import json
+
+import msgpack
+import numpy as np
+import pytest
+from support import oracles
+from support.samples import gaussian, matrices_of
+
+import nnsembed
+from nnsembed import DataError, NnsembedError
+from nnsembed.index_file import FORMAT, VERSION
+from nnsembed.storage.container import read_document, write_document
+
+COUNT = 400
+KINDS = {
+    "bytes": (
+        gaussian(COUNT, 3).astype(np.float32),
+        {"p": 3, "radius": 0.02, "weights": [1, 2, 3], "column_names": list("xyz")},
+    ),
+    "floats": (
+        gaussian(COUNT, 3) * np.geomspace(1e-3, 1e3, COUNT)[:, None],
+        {"p": 1.5, "radius": 0.5, "hash": "l1", "calibrate": gaussian(20, 3, seed=1)},
+    ),
+    "matrices": (
+        matrices_of("hermitian", COUNT, 2, 2),
+        {"norm": "schatten", "p": 1, "radius": 0.01},
+    ),
+}
+ODD_SCALARS = (None, -1, 0, 2**31, 2**63 - 1, 1e-300, 1e300, np.inf, np.nan, "text", [], {}, [[1]])
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def saved(request, tmp_path_factory):
+    points, options = KINDS[request.param]
+    index = nnsembed.build(points, labels=range(COUNT), **options)
+    assert index.info()["guarantee"]["method"] == "forest"
+    path = tmp_path_factory.mktemp("saved") / "index.msgpack"
+    index.save(path)
+    return index, path, points[:4] * 1.001
+
+
+def test_a_loaded_index_is_the_one_that_was_saved(saved, tmp_path):
+    index, path, queries = saved
+    loaded = nnsembed.load(path)
+    for how in ({}, {"effort": 3}, {"exact": True}, {"near": True}):
+        oracles.assert_same(loaded.query(queries, **how), index.query(queries, **how))
+    assert (loaded.labels, loaded.column_names) == (index.labels, index.column_names)
+    assert json.loads(json.dumps(loaded.info(), allow_nan=False)) == index.info()
+    loaded.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == path.read_bytes()
+
+
+def test_plain_msgpack_finds_everything_under_plain_names(tmp_path):
+    points = gaussian(51, 3).astype(">f4")
+    nnsembed.build(points, p=4).save(tmp_path / "index")
+    document = msgpack.unpackb((tmp_path / "index").read_bytes())
+
+    def array(field):
+        (chunk,) = field["chunks"]
+        return np.frombuffer(chunk["data"], field["dtype"]).reshape(field["shape"])
+
+    assert (document["format"], document["norm"]["p"]) == ("nnsembed-index", 4)
+    np.testing.assert_array_equal(array(document["points"]), points)
+    np.testing.assert_array_equal(array(document["embedding"]["shift"]), np.median(points, axis=0))
+    assert len(array(document["hash"]["directions"])) == 3
+    assert sorted(array(document["forest"]["members"])[0]) == list(range(51))
+
+
+def test_an_index_may_be_saved_over_the_file_it_is_mapped_from(tmp_path):
+    nnsembed.build([[0], [1]]).save(tmp_path / "index")
+    reader, writer = nnsembed.load(tmp_path / "index"), nnsembed.load(tmp_path / "index")
+    writer.add([5])
+    writer.save(tmp_path / "index")
+    assert reader.query([5], 1).ids.item() == 1
+    assert nnsembed.load(tmp_path / "index").query([5], 1).ids.item() == 2
+
+
+def fields(node, trail=()):
+    """The way to every value of a document. One item stands for a whole list."""
+    keys = node if isinstance(node, dict) else range(len(node[:1]) if type(node) is list else 0)
+    for key in keys:
+        yield (*trail, key)
+        yield from fields(node[key], (*trail, key))
+
+
+def odd_arrays(array, rng):
+    yield from (array[:0], array[..., :0], array[..., 1:], array[None], None)
+    if array.dtype.kind in "iu":
+        limits = np.iinfo(array.dtype)
+        values = [
+            limits.min,
+            limits.max,
+            0,
+            min(limits.max, array.max() + np.int64(1)),
+            ~array.max(),
+        ]
+    else:
+        values = [np.nan, np.inf, -np.finfo(array.dtype).max, 0]
+    for value in values:
+        yield np.full_like(array, value)
+        yield np.where(rng.random(array.shape) < 0.2, array.dtype.type(value), array)
+    yield rng.permutation(array.ravel()).reshape(array.shape)
+
+
+def mutants(document, rng):
+    """The document with one field spoilt, in a few ways for each array and one for the rest."""
+    for trail in fields(document):
+        mutant = parent = copy.deepcopy(document)
+        for key in trail[:-1]:
+            parent = parent[key]
+        value = parent[trail[-1]]
+        is_array = isinstance(value, np.ndarray)
+        choices = list(odd_arrays(value, rng)) if is_array else ODD_SCALARS
+        for choice in rng.permutation(len(choices))[: 3 if is_array else 1]:
+            parent[trail[-1]] = choices[choice]
+            yield f"{trail}, change {choice}", mutant
+
+
+def uses(queries):
+    yield lambda index: (json.dumps(index.info()), index.labels, repr(index))
+    for how in ({}, {"effort": 3}, {"near": True}, {"within": 1}, {"allow": range(0, COUNT, 2)}):
+        yield lambda index, how=how: index.query(queries, threads=1, **how)
+    yield lambda index: index.remove([1, 2], threads=1)
+    yield lambda index: index.add(queries, labels=range(len(queries)), threads=1)
+
+
+def other_errors(path, queries):
+    """What loading and using a file raises, apart from the package's own errors."""
+    try:
+        index = nnsembed.load(path)
+    except DataError:
+        return
+    for use in uses(queries):
+        try:
+            use(copy.copy(index))
+        except NnsembedError:
+            continue
+        except Exception as error:
+            yield repr(error)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_spoilt_fields_under_sound_checksums_give_answers_or_a_refusal(saved, tmp_path):
+    _, path, queries = saved
+    document = read_document(path, {FORMAT: VERSION})
+    del document["format"], document["version"]
+    faults = []
+    for change, mutant in mutants(document, np.random.default_rng(0)):
+        write_document(tmp_path / "mutant", FORMAT, VERSION, mutant)
+        faults += [(change, error) for error in other_errors(tmp_path / "mutant", queries)]
+    assert not faults
