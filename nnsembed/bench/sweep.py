@@ -18,6 +18,7 @@ _FULL_RECALL = 0.995
 _GROWTH = 1.5
 _RESOLUTION = 1.03
 _SCAN_SECONDS = 0.3
+_BRIEF_SECONDS = 0.05  # one hiccup would swamp a shorter run, so it is repeated
 # One timing is noisy, so a setting is dropped only if it has under this share of the best speed.
 _CONTENDING = 0.6
 
@@ -68,6 +69,8 @@ def try_setting(method: Method, knob: int, judge: Judge) -> Trial:
         if count >= len(everything) or seconds >= _SCAN_SECONDS:
             break
         count *= 2
+    if seconds < _BRIEF_SECONDS:
+        seconds = min(seconds, *interleaved([partial(method.search, queries, knob)] * 2, rounds=1))
     if isinstance(answers, Neighbours):
         ids, evaluations = answers.ids, float(answers.distance_evaluations.mean())
     else:

@@ -1,6 +1,8 @@
-import multiprocessing
 import os
+import subprocess
+import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,6 +79,15 @@ def test_matrix_peers_find_the_nuclear_neighbours(kind, data, tmp_path):
     assert recall_at_full_width(kind, judge, tmp_path) == 1
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_peers_are_given_values_whose_powers_fit_in_float32(scale, tmp_path):
+    values = scale * np.random.default_rng(3).normal(size=(60, 7))
+    space, points = space_for(values[10:], p=4)
+    truth = cdist(values[:10], points, "minkowski", p=4).argsort()[:, :5]
+    judge = Judge(Problem(space, points, values[:10], 5), truth)
+    assert recall_at_full_width(FaissFlat, judge, tmp_path) == 1
+
+
 @pytest.mark.parametrize("data", ["symmetric", "complex", "bytes"])
 def test_packing_keeps_frobenius_distances(data):
     stack = matrices(data)[:9]
@@ -115,7 +126,6 @@ def test_a_peer_left_out_is_named_and_stops_no_other(kind, time_limit, reason, t
     peers = open_peers([kind, NumpyScan], problem, 1, BuildStore(tmp_path, time_limit))
     assert peers.left_out == {kind.name: reason}
     assert [method.name for method in peers.methods] == [NumpyScan.name]
-    assert multiprocessing.active_children() == []
 
 
 def test_a_build_is_made_by_a_child_and_reused_for_the_same_points_and_norm_only(tmp_path):
@@ -128,3 +138,17 @@ def test_a_build_is_made_by_a_child_and_reused_for_the_same_points_and_norm_only
     assert opened(vector_judge(), 0).builds == first.builds
     assert list(opened(vector_judge(seed=1), 0).left_out) == ["working"]
     assert list(opened(vector_judge(p=3), 0).left_out) == ["working"]
+
+
+def test_a_build_does_not_run_the_calling_script_again(tmp_path):
+    script = tmp_path / "unguarded.py"
+    script.write_text(
+        f"import sys; sys.path[:0] = {[str(Path(entry).resolve()) for entry in sys.path]}\n"
+        "import pathlib, numpy, support.fake_peers as fakes, nnsembed.spaces as spaces\n"
+        "from nnsembed.bench.peers.builds import BuildStore\n"
+        "peer = fakes.Working(*spaces.space_for(numpy.ones((9000, 9))), 1)\n"
+        "print(BuildStore(pathlib.Path(), 60).fetch(peer)[0].suffix)\n"
+    )
+    assert (
+        subprocess.check_output([sys.executable, script], cwd=tmp_path, timeout=60) == b".index\n"
+    )

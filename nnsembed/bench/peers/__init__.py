@@ -1,7 +1,8 @@
 """The libraries that a user would run instead, each set up to do its best."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from nnsembed.bench.scoring import Problem
 from nnsembed.spaces import LpSpace, Space
 
 PeerKind = type[ScanPeer] | type[GraphPeer]
+
+_SAFE_OCTAVES = 80
 
 
 @dataclass
@@ -41,10 +44,13 @@ def open_peers(
 ) -> Peers:
     """Build or fetch each peer. One that is missing, fails or runs out of time stops no other."""
     points = problem.points.astype(np.result_type(problem.points, problem.queries), copy=False)
+    unit = _unit(problem)
+    if unit != 1:
+        points = points / unit
     peers = Peers()
     for kind in kinds:
         try:
-            _enter(kind(problem.space, points, threads), problem, store, peers)
+            _enter(kind(problem.space, points, threads), problem, unit, store, peers)
         except PeerUnavailable as reason:
             peers.left_out[kind.name] = str(reason)
         except Exception as error:
@@ -52,12 +58,27 @@ def open_peers(
     return peers
 
 
-def _enter(peer: ScanPeer | GraphPeer, problem: Problem, store: BuildStore, peers: Peers) -> None:
+def _enter(
+    peer: ScanPeer | GraphPeer, problem: Problem, unit: float, store: BuildStore, peers: Peers
+) -> None:
     if isinstance(peer, ScanPeer):
         methods = [peer.method(problem.k)]
     else:
         path, peers.builds[peer.name] = store.fetch(peer)
         methods = peer.methods(path, problem.k)
+    if unit != 1:
+        methods = [_in_units(method, unit) for method in methods]
     # The first search loads and compiles, and is where a peer that cannot work shows it.
     methods[0].search(problem.queries[:1], methods[0].knobs[0])
     peers.methods += methods
+
+
+def _unit(problem: Problem) -> float:
+    """1, or what to divide the points by if their powers would overflow or vanish in float32."""
+    space, largest = problem.space, float(np.abs(problem.points).max())
+    power = max(2, space.p) if isinstance(space, LpSpace) and space.p < math.inf else 2
+    return largest if largest > 0 and power * abs(math.log2(largest)) > _SAFE_OCTAVES else 1
+
+
+def _in_units(method: Method, unit: float) -> Method:
+    return replace(method, search=lambda queries, knob: method.search(queries / unit, knob))

@@ -1,12 +1,13 @@
 """Peers' builds: each in a child process with a time limit, and kept in a folder."""
 
 import json
-import multiprocessing
 import os
+import pickle
+import subprocess
+import sys
 import threading
 import time
 from dataclasses import asdict, dataclass
-from multiprocessing.connection import Connection
 from pathlib import Path
 
 import xxhash
@@ -14,6 +15,8 @@ import xxhash
 from nnsembed.bench.machine import limit_library_threads
 from nnsembed.bench.method import BuildCost
 from nnsembed.bench.peers.base import GraphPeer, PeerUnavailable
+from nnsembed.bench.report import write_json
+from nnsembed.bench.timing import timed
 
 
 @dataclass(frozen=True)
@@ -38,50 +41,47 @@ class BuildStore:
             if self.time_limit == 0:
                 raise PeerUnavailable("has no cached build")
             self.folder.mkdir(parents=True, exist_ok=True)
-            record.write_text(json.dumps(asdict(_build_in_child(peer, path, self.time_limit))))
+            _build_in_child(peer, path, record, self.time_limit)
         return path, BuildCost(**json.loads(record.read_text()))
 
 
-def _build_in_child(peer: GraphPeer, path: Path, time_limit: float) -> BuildCost:
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=_build, args=(peer, path, sender), daemon=True)
-    child.start()
-    sender.close()
+def _build_in_child(peer: GraphPeer, path: Path, record: Path, time_limit: float) -> None:
     try:
-        if not receiver.poll(time_limit):
-            raise PeerUnavailable(f"ran out of time: its build took over {time_limit:g} s")
-        outcome = receiver.recv()
-    except EOFError:
-        raise PeerUnavailable("failed: its build crashed") from None
-    finally:
-        child.kill()
-        child.join()
-        receiver.close()
-    if isinstance(outcome, PeerUnavailable):
-        raise outcome
-    return outcome
+        child = subprocess.run(
+            [sys.executable, "-P", "-c", f"import {__name__}; {__name__}.build_for_parent()"],
+            input=pickle.dumps((peer, path, record)),
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            capture_output=True,
+            timeout=time_limit,
+        )
+    except subprocess.TimeoutExpired:
+        raise PeerUnavailable(f"ran out of time: its build took over {time_limit:g} s") from None
+    if not record.exists():
+        said = child.stderr.decode(errors="replace").splitlines()
+        has_reason = child.returncode == 1 and said
+        raise PeerUnavailable(said[-1] if has_reason else "failed: its build crashed")
 
 
-def _build(peer: GraphPeer, path: Path, sender: Connection) -> None:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+def build_for_parent() -> None:
+    """The whole life of the child process."""
+    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    peer, path, record = pickle.load(sys.stdin.buffer)
     try:
         build = peer.builder()
         with limit_library_threads(peer.threads):
-            start, cpu_start = time.perf_counter(), time.process_time()
-            save = build()
-            seconds, cpu_seconds = time.perf_counter() - start, time.process_time() - cpu_start
+            cpu_start = time.process_time()
+            save, seconds = timed(build)
+            cpu_seconds = time.process_time() - cpu_start
         save(path)
-        sender.send(BuildCost(seconds, cpu_seconds, path.stat().st_size))
+        write_json(record, asdict(BuildCost(seconds, cpu_seconds, path.stat().st_size)))
     except Exception as error:
-        sender.send(failure(error))
+        sys.exit(str(failure(error)))
 
 
-def _end_with_parent() -> None:
+def _end_with(parent: int) -> None:
     """A signal ends the parent on the spot, with no chance to stop its child."""
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
+    while os.getppid() == parent:
+        time.sleep(0.2)
     os._exit(1)
 
 
