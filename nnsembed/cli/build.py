@@ -1,6 +1,8 @@
 """`nnsembed build`."""
 
 import sys
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import click
@@ -60,6 +62,13 @@ from nnsembed.storage.lock import write_lock
     show_default=True,
     help="With --radius: hash by Gaussian projections (l2) or by coordinate thresholds (l1).",
 )
+@click.option(
+    "--shards",
+    metavar="N",
+    type=click.IntRange(min=1),
+    help="Build N index files, one at a time, and write their manifest to INDEX.",
+)
+@options.scheduler
 @options.seed
 @options.threads
 @options.reading
@@ -82,31 +91,48 @@ def command(
       nnsembed build sample_data/fashion.npy --norm lp --p 4
       nnsembed build sample_data/covariances.npy --norm schatten --p 1 -o nuclear.msgpack
       nnsembed build sample_data/fashion.npy --p 4 --radius 300 -o near.msgpack
+      nnsembed build sample_data/fashion.npy --p 4 --shards 3 -o sharded.msgpack
     """
-    _check_usage(output, settings["radius"])
+    _check_usage(output, settings)
     options.check_one_stdin(data, weights, labels, calibrate)
     check_writable(output, [data, weights, labels, calibrate])
-    table = read_labelled(data, reading, labels)
-    settings |= _read_side_files(data, table, weights, calibrate, reading, settings)
-    with options.blaming(data):
-        index = nnsembed.build(
-            table.values,
-            labels=table.labels,
-            column_names=table.column_names,
-            progress=options.shows_progress(),
-            **settings,
-        )
-    with write_lock(output):
-        index.save(output)
+    is_sharded = settings["shards"] is not None
+    with ExitStack() as scratch_files:
+        read = partial(_map_points, output, scratch_files) if is_sharded else formats.read_points
+        table = read_labelled(data, reading, labels, read)
+        settings |= _read_side_files(data, table, weights, calibrate, reading, settings)
+        with options.blaming(data):
+            index = nnsembed.build(
+                table.values,
+                labels=table.labels,
+                column_names=table.column_names,
+                progress=options.shows_progress(),
+                output=output if is_sharded else None,
+                **settings,
+            )
+    if not is_sharded:
+        with write_lock(output):
+            index.save(output)
     options.tell_terminal(f"Wrote an index of {len(index):,} points to {output}.")
 
 
-def _check_usage(output: str, radius: float | None) -> None:
+def _check_usage(output: str, settings: dict[str, Any]) -> None:
+    if settings["scheduler"] is not None and settings["shards"] is None:
+        raise UsageError("--scheduler applies with --shards only")
     if output == "-" and sys.stdout.isatty():
         raise UsageError("an index is not text: redirect standard output, or pass -o FILE")
     for name in ("c", "success", "hash"):
-        if radius is None and options.was_given(name):
+        if settings["radius"] is None and options.was_given(name):
             raise UsageError(f"--{name} applies with --radius only")
+
+
+def _map_points(
+    output: str, scratch_files: ExitStack, data: str, reading: formats.ReadOptions
+) -> formats.Table:
+    from nnsembed.shards.inputs import mapped_points
+    from nnsembed.shards.manifest import destination
+
+    return scratch_files.enter_context(mapped_points(data, reading, destination(output)))
 
 
 def _read_side_files(

@@ -19,7 +19,8 @@ _INDENT = "  "
 def command(path: str, as_json: bool) -> None:
     """Verify INDEX and describe it.
 
-    Shows its norm, sizes, forest, typical neighbour distances, calibration and guarantee.
+    Shows its norm, sizes, forest, typical neighbour distances, calibration and guarantee. For a
+    manifest, it lists the shards.
 
     \b
     Examples:

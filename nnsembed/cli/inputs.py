@@ -1,7 +1,7 @@
 """What commands read beside the points: labels, lists of points, and an index to update."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -24,12 +24,17 @@ by_option = click.option(
 _MAX_ID_DIGITS = 18
 
 
-def read_labelled(source: str, reading: formats.ReadOptions, labels: str | None) -> formats.Table:
+def read_labelled(
+    source: str,
+    reading: formats.ReadOptions,
+    labels: str | None,
+    read_points: Callable[[str, formats.ReadOptions], formats.Table] = formats.read_points,
+) -> formats.Table:
     """The points of `source`, named by the file `labels` if there is one."""
     if labels is None:
-        return formats.read_points(source, reading)
+        return read_points(source, reading)
     names = formats.read_lines(labels, reading.encoding)
-    table = formats.read_points(source, reading)
+    table = read_points(source, reading)
     if table.values.ndim > 1 and len(names) != len(table.values):
         raise DataError(
             f"{input_name(labels)} has {len(names)} labels, but {input_name(source)} has "

@@ -47,6 +47,11 @@ threads = click.option(
     type=click.IntRange(min=1),
     help="How many threads to use.  [default: one for each CPU available]",
 )
+scheduler = click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Leave the shards to the Dask cluster at this address. It must share your files.",
+)
 
 _READING: dict[str, dict[str, Any]] = {
     "columns": {

@@ -63,6 +63,7 @@ _WIDEST_PADDING = 4096
 )
 @click.option("--no-header", is_flag=True, help="Leave out the header of TSV or CSV.")
 @click.option("--stats", is_flag=True, help="Print counts and timings on stderr, as JSON.")
+@options.scheduler
 @options.threads
 @options.reading
 def command(
@@ -75,6 +76,7 @@ def command(
     output_format: str | None,
     no_header: bool,
     stats: bool,
+    scheduler: str | None,
     reading: ReadOptions,
     **search: Any,
 ) -> None:
@@ -95,7 +97,7 @@ def command(
     _check_usage(queries, own_points, allow, by, search)
     options.check_one_stdin(path, queries, allow)
     check_writable(output, [path, queries, allow])
-    index = nnsembed.load(path)
+    index = nnsembed.load(path, scheduler=scheduler)
     if search["k"] is not None:
         search["k"] = min(search["k"], max(len(index), _WIDEST_PADDING))
     if queries is None:

@@ -5,9 +5,9 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property
 from itertools import cycle
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from distributed import Client, Future, KilledWorker
 
@@ -19,6 +19,11 @@ Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 2  # between checks that there is still a worker to wait for
+
+
+class _Held(NamedTuple):
+    tenant: Future
+    home: str | None  # a worker's address
 
 
 class Cluster:
@@ -45,20 +50,33 @@ class Cluster:
 
     def run(self, tasks: Sequence[Callable[[], Result]]) -> Iterator[Result]:
         with self._explaining_failures():
-            futures = [self._client.submit(task, pure=False) for task in tasks]
-            yield from map(self._result, futures)
+            futures = [self._submit(None, task) for task in tasks]
+            yield from self._results(futures)
 
-    def hold(self, shards: list[Shard]) -> list[Future]:
-        """Deal the shards out evenly. Dask sends a task to the worker that holds its input."""
+    def hold(self, shards: list[Shard]) -> list[_Held]:
+        """Deal the shards out evenly."""
         with self._explaining_failures():
             homes = cycle(sorted(self._client.nthreads()) or [None])
-            submit = partial(self._client.submit, pure=False, allow_other_workers=True)
-            return [submit(_OpenShard, shard, workers=next(homes)) for shard in shards]
+            return [
+                _Held(self._submit(home, _Tenant, shard), home)
+                for shard, home in zip(shards, homes, strict=False)
+            ]
 
-    def ask(self, ask: Callable[[Index], Result], held: list[Future]) -> list[Result]:
+    def ask(self, ask: Callable[[Index], Result], held: list[_Held]) -> list[Result]:
         with self._explaining_failures():
-            futures = [self._client.submit(_OpenShard.ask, one, ask, pure=False) for one in held]
-            return [self._result(future) for future in futures]
+            futures = [self._submit(home, _Tenant.ask, tenant, ask) for tenant, home in held]
+            return list(self._results(futures))
+
+    def _submit(self, home: str | None, *call: Any) -> Future:
+        """Left to itself, Dask may give a task to any idle worker. If `home` is gone, it does."""
+        return self._client.submit(*call, pure=False, workers=home, allow_other_workers=bool(home))
+
+    def _results(self, futures: list[Future]) -> Iterator[Any]:
+        try:
+            yield from map(self._result, futures)
+        finally:
+            for future in futures:  # or a traceback would keep them, and the rest would still run
+                future.release()
 
     def _result(self, future: Future) -> Any:
         while True:
@@ -95,20 +113,23 @@ class Cluster:
             ) from error
 
 
-class _OpenShard:
-    """What a worker holds. Should Dask move it, only its path travels."""
+class _Tenant:
+    """A shard on a worker. Should Dask move it, only its path travels."""
 
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
-        self._index = shard.open()
-        self._bytes = shard.path.stat().st_size
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._shard,)
 
     def __sizeof__(self) -> int:
         """Dask leaves large values where they are."""
-        return self._bytes
+        return self._shard.path.stat().st_size if self._shard.path.is_file() else 0
+
+    @cached_property
+    def _index(self) -> Index:
+        """Opened within a task, because Dask waits for ever on a value that fails to unpickle."""
+        return self._shard.open()
 
     def ask(self, ask: Callable[[Index], Result]) -> Result:
         return ask(self._index)

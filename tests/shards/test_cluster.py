@@ -1,0 +1,168 @@
+"""A real scheduler and two worker processes."""
+
+import gc
+import signal
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from support import cli
+from support.oracles import assert_same
+from support.samples import gaussian, matrices_of
+from support.shards import LoopbackCluster, closed_port, contents_of, shard_files, wait_until
+
+import nnsembed
+
+POINTS, QUERIES = gaussian(2000, 8).astype(np.float32), gaussian(50, 8, seed=1)
+OPTIONS = {"p": 4, "labels": range(2000), "shards": 4}
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with LoopbackCluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster
+
+
+@pytest.fixture(autouse=True)
+def _close_connections():
+    """Left to a later collection, Dask's finalisers would run in the middle of another test."""
+    yield
+    gc.collect()
+
+
+@pytest.fixture
+def cluster(running):
+    running.staff(2)
+    return running
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    """The manifest of a build without a cluster."""
+    path = tmp_path_factory.mktemp("local") / "index.msgpack"
+    nnsembed.build(POINTS, output=path, **OPTIONS)
+    return path
+
+
+def test_a_cluster_answers_like_one_machine(cluster, local):
+    there, here = nnsembed.load(local, scheduler=cluster.address), nnsembed.load(local)
+    for question in ({}, {"exact": True, "k": 600}, {"within": 1.5}, {"allow": ["7", "1999"]}):
+        found, expected = there.query(QUERIES, **question), here.query(QUERIES, **question)
+        assert_same(found, expected)
+        assert_array_equal(found.labels, expected.labels)
+    assert_same(there.neighbour_graph(3), here.neighbour_graph(3))
+    assert there.info() == here.info()
+    with pytest.raises(nnsembed.UsageError, match="--near needs an index with a radius"):
+        there.query(QUERIES, near=True)
+
+
+@pytest.mark.parametrize("view", [lambda mapped: mapped[10:], lambda mapped: mapped[::-2, :, 1:]])
+def test_workers_build_the_same_bytes_from_any_view_of_a_mapped_file(cluster, tmp_path, view):
+    np.save(tmp_path / "matrices.npy", matrices_of("complex", 300, 3, 4))
+    matrices = view(np.load(tmp_path / "matrices.npy", mmap_mode="r"))
+    for name, scheduler in {"here": None, "there": cluster.address}.items():
+        (tmp_path / name).mkdir()
+        options = {"shards": 3, "output": tmp_path / name / "index", "scheduler": scheduler}
+        nnsembed.build(matrices, norm="schatten", p=3, radius=0.2, **options)
+    assert contents_of(tmp_path / "there") == contents_of(tmp_path / "here")
+
+
+def test_a_file_that_differs_on_the_workers_is_an_error(cluster, tmp_path):
+    np.save(tmp_path / "points.npy", POINTS)
+    mapped = np.load(tmp_path / "points.npy", mmap_mode="r")
+    (tmp_path / "points.npy").unlink()
+    np.save(tmp_path / "points.npy", POINTS + 1)
+    with pytest.raises(nnsembed.DataError, match="file system that all workers share"):
+        nnsembed.build(mapped, shards=2, output=tmp_path / "index", scheduler=cluster.address)
+
+
+def test_shards_stay_open_on_their_workers(cluster, tmp_path):
+    expected = nnsembed.build(POINTS, shards=2, output=tmp_path / "index").query(QUERIES)
+    index = nnsembed.load(tmp_path / "index", scheduler=cluster.address)
+    for path in shard_files(tmp_path):
+        path.unlink()
+    for _ in range(5):
+        assert_same(index.query(QUERIES), expected)
+    with pytest.raises(nnsembed.DataError, match="is missing"):
+        nnsembed.load(tmp_path / "index", scheduler=cluster.address)
+    del index
+    gc.collect()
+    wait_until(lambda: not any(cluster.client.has_what().values()))
+
+
+def test_a_shard_lost_with_its_worker_is_an_error(cluster, tmp_path):
+    nnsembed.build(POINTS, shards=2, output=tmp_path / "index")
+    index = nnsembed.load(tmp_path / "index", scheduler=cluster.address)
+    for path in shard_files(tmp_path):
+        path.unlink()
+    cluster.doom_a_worker("nnsembed.contents", "Contents", "search")
+    with pytest.raises(nnsembed.DataError, match="is missing"):
+        index.query(QUERIES)
+
+
+def test_the_commands_work_on_a_cluster(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = "".join(f"{x},{y}\n" for x, y in POINTS[:, :2].tolist()).encode()
+    there = ["--scheduler", cluster.address]
+    assert cli.spawn("build", "-", "--shards", 3, *there, stdin=table) == (0, b"", "")
+    assert len(contents_of(tmp_path)) == 4
+    query = ["query", "index.msgpack", "-"]
+    assert cli.spawn(*query, *there, stdin=table) == cli.run(*query, stdin=table).succeeded()
+    outcome = cli.run("build", "-", "--shards", 3, *there, stdin=table + b"1,inf\n")
+    assert "inf" in outcome.refusal()
+
+
+def test_an_unreachable_scheduler_is_one_line(local, monkeypatch):
+    monkeypatch.setattr("nnsembed.shards.cluster.CONNECT_SECONDS", 0.5)
+    with closed_port() as address:
+        outcome = cli.run("query", local, "--self", "--scheduler", address)
+    assert f"no Dask scheduler answers at {address}" in outcome.refusal()
+
+
+@pytest.mark.parametrize("address", ["", "127.0.0.1:port", "carrier-pigeon://127.0.0.1:1"])
+def test_a_senseless_address_is_bad_usage(local, address):
+    outcome = cli.run("query", local, "--self", "--scheduler", address)
+    assert "--scheduler takes an address" in outcome.refusal(2)
+
+
+def test_only_the_scheduler_option_needs_dask(local, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, "nnsembed.shards.cluster", raising=False)
+    nnsembed.build(POINTS[:20], shards=2, output=tmp_path / "index").query(QUERIES)
+    outcome = cli.run("query", local, "--self", "--scheduler", "tcp://127.0.0.1:1")
+    assert 'pip install ".[dask]"' in outcome.refusal(2)
+
+
+def test_a_worker_killed_during_a_build_changes_no_byte(cluster, local, tmp_path):
+    doomed = cluster.doom_a_worker("nnsembed.storage.atomic", "_SyncingFile", "write")
+    nnsembed.build(POINTS, output=tmp_path / local.name, scheduler=cluster.address, **OPTIONS)
+    assert doomed.wait(60) == -signal.SIGKILL
+    finished = {name: data for name, data in contents_of(tmp_path).items() if name[0] != "."}
+    assert finished == contents_of(local.parent)
+
+
+def test_a_worker_killed_during_a_query_changes_no_answer(cluster, local):
+    index = nnsembed.load(local, scheduler=cluster.address)
+    doomed = cluster.doom_a_worker("nnsembed.contents", "Contents", "search")
+    assert_same(index.query(QUERIES), nnsembed.load(local).query(QUERIES))
+    assert doomed.wait(60) == -signal.SIGKILL
+
+
+def test_without_workers_it_says_so_and_losing_the_scheduler_ends_the_wait(
+    tmp_path, local, monkeypatch
+):
+    monkeypatch.setattr("nnsembed.shards.cluster.CONNECT_SECONDS", 3)
+    with (
+        ThreadPoolExecutor(1) as pool,
+        LoopbackCluster(tmp_path) as empty,
+        warnings.catch_warnings(record=True, action="always") as notes,
+    ):
+        loading = pool.submit(nnsembed.load, local, scheduler=empty.address)
+        wait_until(lambda: any("has no workers" in str(note.message) for note in notes))
+        empty.client.close()
+        empty.scheduler.kill()
+        with pytest.raises(nnsembed.NnsembedError, match="lost the Dask scheduler"):
+            loading.result(120)
