@@ -14,7 +14,7 @@ from nnsembed.labels import Labels
 from nnsembed.options import whole_number
 from nnsembed.parallel import thread_count
 from nnsembed.progress import Progress
-from nnsembed.search.building import MOST_PROBES
+from nnsembed.search.probes import MOST_PROBES
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
 from nnsembed.spaces import Space, space_for
 from nnsembed.spaces.ruler import Ruler
@@ -69,7 +69,7 @@ def build(
         scheduler: with `shards`, the address of a Dask cluster to build and query on.
     """
     seed, most_threads = whole_number("seed", seed, least=0), thread_count(threads)
-    guarantee = None if radius is None else Guarantee(float(radius), float(c), float(success), hash)
+    guarantee = None if radius is None else Guarantee.of(radius, c, success, hash)
     if norm == "schatten" and guarantee and guarantee.hash == "l1":
         raise UsageError("--hash l1 applies to --norm lp only: matrices embed into l_2")
     if (shards is None) != (output is None) or (shards is None and scheduler is not None):
@@ -81,6 +81,8 @@ def build(
     count = len(points if shards is None else given)
     encoded = None if labels is None else Labels.of(labels, count)
     columns = None if column_names is None else [str(name) for name in column_names]
+    if columns is not None and len(columns) != points[0].size:
+        raise DataError(f"there are {len(columns)} column names for {points[0].size} columns")
     recipe = Recipe(seed, guarantee, None if calibrate is None else _sample(space, calibrate, seed))
     if output is not None:
         from nnsembed.shards.building import build_shards

@@ -46,7 +46,7 @@ def from_document(document: dict[str, Any]) -> Contents:
     calibration, guarantee, near = (document[key] for key in ("calibration", "guarantee", "near"))
     recipe = Recipe(
         seed=abs(int(document["seed"])),
-        guarantee=guarantee and Guarantee(**guarantee),
+        guarantee=None if guarantee is None else Guarantee.of(**guarantee),
         queries=None
         if calibration["queries"] is None
         else _points_field(calibration, "queries", space),
@@ -117,6 +117,6 @@ def _names(document: dict[str, Any], count: int) -> Names:
     return Names(
         ids=array_field(document, "ids", np.int64, (count,)),
         next_id=int(document["next_id"]),
-        labels=labels and Labels.from_document(labels, count),
-        columns=columns and [str(name) for name in columns],
+        labels=None if labels is None else Labels.from_document(labels, count),
+        columns=None if columns is None else [str(name) for name in columns],
     )

@@ -27,12 +27,10 @@ class Question(NamedTuple):
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
-    if (
-        not isinstance(value, Integral)
-        or isinstance(value, bool)
-        or not least <= int(value) < 2**63
-    ):
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise UsageError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if int(value) >= 2**63:
+        raise UsageError(f"{name} must be below 2^63, not {value}")
     return int(value)
 
 

@@ -27,15 +27,13 @@ void encode_points(const Table<Code>& codes, const Table<const double>& points,
 template <class Code>
 void walk(const Table<const Code>& codes, NormFields norm, const Table<const int32_t>& graph,
           const Table<const Code>& queries, const Table<const int32_t>& seeds,
-          const Row<const int32_t>& avoided, std::tuple<size_t, size_t, size_t, double> limits,
+          const Table<const int32_t>& hidden, std::tuple<size_t, size_t, size_t, double> limits,
           const Table<int32_t>& found, const Row<int64_t>& evaluations) {
   const auto [rank, least, most, reach] = limits;
   const size_t count = queries.shape(0);
   require_shapes(queries.shape(1) == codes.shape(1) && found.shape(0) == count &&
-                 evaluations.size() == count && (avoided.size() == count || avoided.size() == 0) &&
-                 0 < rank && rank <= least);
-  const Walks<Code> walks{view(queries), view(seeds), view(avoided), view(found),
-                          view(evaluations)};
+                 evaluations.size() == count && 0 < rank && rank <= least);
+  const Walks<Code> walks{view(queries), view(seeds), view(hidden), view(found), view(evaluations)};
   with_scorer<Code>(checked(norm), [&](auto scorer) {
     Walker(scorer, code_view(codes), view(graph), walks).run({rank, least, most, reach});
   });

@@ -45,7 +45,7 @@ def walk(
     graph: ndarray,
     queries: ndarray,
     seeds: ndarray,
-    avoided: ndarray,
+    hidden: ndarray,
     breadth: tuple[int, int, int, float],
     found: ndarray,
     evaluations: ndarray,

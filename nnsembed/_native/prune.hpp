@@ -61,7 +61,7 @@ class Pruner {
     for (size_t at = 0; at < edges.size(); at += 4) {
       const Quartet quartet(codes_, codes_[candidate.vertex()], edges.subspan(at),
                             edges.subspan(at));
-      if (any(scorer_(quartet) * factor_ <= candidate.score())) return true;
+      if (any(scorer_(quartet) * factor_ < candidate.score())) return true;
     }
     return false;
   }

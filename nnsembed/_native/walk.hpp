@@ -67,7 +67,7 @@ template <class Code>
 struct Walks {
   Matrix<const Code> queries;
   Matrix<const int32_t> seeds;
-  std::span<const int32_t> avoided;  // A vertex for each query to pass over, or empty.
+  Matrix<const int32_t> hidden;  // Vertices that each query passes over; may have no rows.
   Matrix<int32_t> found;
   std::span<int64_t> evaluations;
 };
@@ -106,7 +106,7 @@ class Walker {
     if (walk.query == kIdle && started_ < walks_.queries.rows) {
       walk.query = started_++;
       walk.beam.clear();
-      if (!walks_.avoided.empty()) walk.seen.insert(walks_.avoided.subspan(walk.query, 1));
+      if (walks_.hidden.rows) walk.seen.insert(walks_.hidden.at(walk.query));
       walk.neighbours = walks_.seeds.at(walk.query);
     }
     walk.fresh = walk.seen.insert(std::exchange(walk.neighbours, {}));

@@ -50,7 +50,7 @@ class MetricIndex:
         hash: str = "l2",
         seed: int = 0,
     ) -> None:
-        self._guarantee = Guarantee(float(radius), float(c), float(success), hash)
+        self._guarantee = Guarantee.of(radius, c, success, hash)
         self._metric, self._points = metric, np.array(data)
         if not 0 < metric.stretch < np.inf:
             raise UsageError(f"the stretch must be positive and finite, not {metric.stretch}")

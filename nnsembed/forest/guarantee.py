@@ -33,6 +33,14 @@ class Guarantee:
     success: float = 0.95
     hash: str = "l2"
 
+    @classmethod
+    def of(cls, radius: float, c: float, success: float, hash: str) -> "Guarantee":
+        try:
+            numbers = float(radius), float(c), float(success)
+        except (TypeError, ValueError):
+            raise UsageError("radius, c and success must be numbers") from None
+        return cls(*numbers, hash)
+
     def __post_init__(self) -> None:
         if not 0 < self.radius < math.inf:
             raise UsageError(f"the radius must be positive and finite, not {self.radius}")

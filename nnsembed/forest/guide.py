@@ -9,7 +9,12 @@ import numpy as np
 from nnsembed.arrays import NONE
 from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.forest.growing import grow_tree, sample_members
-from nnsembed.forest.hashing import Projections, in_units, projections_from_document
+from nnsembed.forest.hashing import (
+    Projections,
+    in_units,
+    projections_from_document,
+    unit_from_document,
+)
 from nnsembed.forest.trees import Forest
 from nnsembed.parallel import for_each, ordered_map, row_blocks
 
@@ -81,9 +86,7 @@ class Guide:
 
     @classmethod
     def from_document(cls, embedding: MazurMap, document: dict[str, Any], points: int) -> Self:
-        unit = float(document["hash"]["unit"])
-        if not unit > 0:
-            raise ValueError("the hash functions have no unit")
+        unit = unit_from_document(document["hash"])
         projections = projections_from_document(document["hash"], embedding.dimension)
         return cls(embedding, unit, projections, Forest.from_document(document["forest"], points))
 

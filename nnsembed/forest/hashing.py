@@ -104,6 +104,12 @@ class Thresholds:
         return {"family": "l1", **vars(self)}
 
 
+def unit_from_document(document: dict[str, Any]) -> float:
+    if not (unit := float(document["unit"])) > 0:
+        raise ValueError("the hash functions have no unit")
+    return unit
+
+
 def projections_from_document(document: dict[str, Any], dimension: int) -> Projections:
     return Projections(array_field(document, "directions", np.float32, (dimension, None)))
 

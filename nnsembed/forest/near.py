@@ -11,7 +11,13 @@ from nnsembed.arrays import NONE, Answers, Lists, spans
 from nnsembed.errors import NnsembedWarning
 from nnsembed.forest.growing import grow_tree, sample_members
 from nnsembed.forest.guarantee import LEAF_SIZE, Guarantee, Shape, cheapest_shape
-from nnsembed.forest.hashing import Projections, Thresholds, hashes_from_document, in_units
+from nnsembed.forest.hashing import (
+    Projections,
+    Thresholds,
+    hashes_from_document,
+    in_units,
+    unit_from_document,
+)
 from nnsembed.forest.trees import COUNT, FIRST, Forest, Tree
 from nnsembed.limits import require_memory
 from nnsembed.parallel import for_each, ordered_map, row_blocks
@@ -20,6 +26,9 @@ from nnsembed.spaces.ruler import ROUNDED_UP
 
 _SAMPLED_PAIRS = 20_000
 _WITNESSES = 3
+_EXTENT = 1e4
+_FINEST = 1e7  # an embedding is only accurate to a small fraction of the largest coordinate
+_UNRELIABLE = 1e19  # where `in_units` puts what overflowed
 _MOST_TREES_A_ROUND = 16
 
 
@@ -36,6 +45,7 @@ class Geometry(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class NearForest:
     shape: Shape
+    unit: float  # of embedded coordinates: at least the geometry's reach
     hashes: Projections | Thresholds  # `shape.hashes` functions for each tree in turn
     forest: Forest
 
@@ -49,10 +59,9 @@ class NearForest:
         progress: Progress,
     ) -> Self | None:
         """None, with a warning, if the bound cannot beat a scan."""
-        embedded = _embed_all(geometry, threads)
-        shape = cheapest_shape(
-            guarantee, embedded, _sample_gaps(geometry, guarantee, embedded, rng)
-        )
+        embedded, unit = _embed_all(geometry, threads)
+        gaps = _sample_gaps(geometry, guarantee, embedded, rng)
+        shape = cheapest_shape(guarantee, embedded, gaps) if 0 < unit < np.inf else None
         if shape is None:
             warnings.warn(
                 f"at radius {guarantee.radius:g} the proved bound cannot beat a scan of these "
@@ -75,11 +84,13 @@ class NearForest:
 
         with progress.stage("growing the guaranteed forest", shape.trees):
             jobs = enumerate(rng.spawn(shape.trees))
-            return cls(shape, hashes, Forest.of(ordered_map(grow, jobs, threads)))
+            return cls(shape, unit, hashes, Forest.of(ordered_map(grow, jobs, threads)))
 
     def query(self, geometry: Geometry, queries: np.ndarray, within: float) -> Answers:
         """One point at most `within` away for each query, from the first trees that offer one."""
-        values = self.hashes.values(in_units(geometry.embed(queries), geometry.reach))
+        values = self.hashes.values(
+            in_units(geometry.embed(queries), self.unit).clip(-_EXTENT, _EXTENT)
+        )
         parts = []
         pending, trees = np.arange(len(queries)), range(1)
         while len(pending) and len(trees):
@@ -94,16 +105,15 @@ class NearForest:
     def to_document(self) -> dict[str, Any]:
         return {
             "shape": self.shape._asdict(),
-            "hash": self.hashes.to_document(),
+            "hash": {"unit": self.unit, **self.hashes.to_document()},
             "forest": self.forest.to_document(),
         }
 
     @classmethod
     def from_document(cls, document: dict[str, Any], points: int, dimension: int) -> Self:
         hashes = hashes_from_document(document["hash"], dimension)
-        return cls(
-            Shape(**document["shape"]), hashes, Forest.from_document(document["forest"], points)
-        )
+        forest = Forest.from_document(document["forest"], points)
+        return cls(Shape(**document["shape"]), unit_from_document(document["hash"]), hashes, forest)
 
 
 def describe_guarantee(
@@ -144,7 +154,11 @@ def nearest_on_each(
     return found
 
 
-def _embed_all(geometry: Geometry, threads: int) -> np.ndarray:
+def _embed_all(geometry: Geometry, threads: int) -> tuple[np.ndarray, float]:
+    """The embedded points within [-_EXTENT, _EXTENT], where float32 rounds finely, and their unit.
+
+    Clipping an outlier only shortens distances, and so does a unit larger than the reach.
+    """
     points = geometry.points
     dimension = geometry.embed(points[:1]).shape[1]
     require_memory(4 * len(points) * dimension, "the embedded points")
@@ -154,7 +168,14 @@ def _embed_all(geometry: Geometry, threads: int) -> np.ndarray:
         embedded[block] = in_units(geometry.embed(points[block]), geometry.reach)
 
     for_each(embed, row_blocks(embedded.shape), threads)
-    return embedded
+    sizes = np.sort(np.maximum(embedded.max(axis=1), -embedded.min(axis=1)))
+    if sizes[-1] > _UNRELIABLE:
+        return embedded, np.inf
+    factor = max(
+        1.0, 2 * float(sizes[len(sizes) * 99 // 100]) / _EXTENT, float(sizes[-1]) / _FINEST
+    )
+    embedded /= factor
+    return embedded.clip(-_EXTENT, _EXTENT, out=embedded), geometry.reach * factor
 
 
 def _hash_all(hashes: Projections | Thresholds, embedded: np.ndarray) -> np.ndarray:

@@ -99,6 +99,24 @@ class Forest(NamedTuple):
             shrunk._pack(leaves)
         return shrunk
 
+    def holds_each_point_once(self) -> bool:
+        """Whether the leaves of every tree share out all the points."""
+        count = self.members.shape[1]
+        if not self.trees or not 0 <= self.members.min() <= self.members.max() < count:
+            return False
+        if (
+            self.roots[0] != 0
+            or self.roots[-1] != len(self.nodes)
+            or (np.diff(self.roots) < 1).any()
+        ):
+            return False
+        for tree, members in enumerate(self.members):
+            first, sizes = self.nodes[self._leaves_in_order(tree)][:, [FIRST, COUNT]].T
+            tiled = np.array_equal(np.append(0, first + sizes), np.append(first, count))
+            if not (tiled and (sizes >= 0).all() and (np.bincount(members) == 1).all()):
+                return False
+        return True
+
     def _leaves_in_order(self, tree: int) -> np.ndarray:
         """The leaves of a tree, as their members lie."""
         start, end = self.roots[tree : tree + 2]

@@ -1,5 +1,6 @@
 """From points to a calibrated engine."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,19 +16,20 @@ from nnsembed.search.codes import Coder
 from nnsembed.search.coordinates import Coordinates
 from nnsembed.search.duplicates import first_copies, group_rows
 from nnsembed.search.engine import Engine
-from nnsembed.search.graph import NOBODY, ROUNDS, build_graph
+from nnsembed.search.graph import ROUNDS, build_graph
 from nnsembed.search.plans import make_plan
+from nnsembed.search.probes import MOST_PROBES, Probes
 from nnsembed.search.trials import measure_curve, neighbour_growth
-from nnsembed.search.truth import Probes, Truth
+from nnsembed.search.truth import Truth
 from nnsembed.search.work import search_work
 from nnsembed.spaces.ruler import Ruler
 
-MOST_PROBES = 1000
-_PROBES_BY_K = {1: MOST_PROBES, 10: 500, 100: 128}  # a larger k averages over more neighbours
+# The ranks to calibrate, which share their true neighbours, and how many probes they get. A larger
+# k averages over more neighbours.
+_RANKS = {(1,): MOST_PROBES, (3, 10): 500, (30, 100): 128, (300, 1000): 32}
 _TREES = 8
 _WIDE_TREES = 96
 _PROMISING_HITS = 0.3  # of nearest neighbours, in the leaves of the first trees
-_COPY_GAP = 4  # a neighbour this many times nearer than the next is a near copy
 _BYTES_PER_VERTEX = 600  # at the peak of a build, besides the codes
 
 
@@ -59,14 +61,12 @@ def calibrate(
     progress: Progress,
 ) -> tuple[Engine, Calibration]:
     """Measure recall on `queries`, or on indexed points. The engine may gain trees."""
-    probes = _own_probes(engine, rng) if queries is None else Probes(queries, NOBODY)
-    ranks = [k for k in _PROBES_BY_K if k + 2 <= engine.vertices]
-    with progress.stage("calibrating", 2 * len(ranks)):
-        truths = []
-        for k in ranks:
-            truths.append(Truth.find(engine, probes.part(slice(_PROBES_BY_K[k])), k, threads))
-            progress.advance()
-        growth = neighbour_growth(truths[-1]) if len(truths) > 1 else 0.0
+    with progress.stage("finding true neighbours"):
+        probes = Probes.from_index(engine, rng) if queries is None else Probes.given(queries)
+        truths = list(_truths(engine, probes, threads))
+    widest = [truth for truth in truths if 1 < truth.k <= 100][-1:]
+    growth = neighbour_growth(*widest) if widest else 0.0
+    with progress.stage("calibrating", len(truths)):
         curves = []
         for truth in truths:
             curves.append(measure_curve(engine, truth, "graph", growth, threads))
@@ -98,17 +98,14 @@ def _fit_coder(ruler: Ruler, guide: Guide, firsts: np.ndarray, rng: "np.random.G
     return fit_coder(Coordinates.fit(ruler.space, spread), spread, huddles)
 
 
-def _own_probes(engine: Engine, rng: "np.random.Generator") -> Probes:
-    """Random points, but if possible none with near copies, which would flatter any search."""
-    vertices = rng.choice(engine.vertices, min(MOST_PROBES, engine.vertices), replace=False)
-    points = engine.ruler.points[engine.first_rows[vertices]]
-    probes = Probes(points, vertices.astype(np.int32))
-    codes = engine.codes[vertices]
-    found = engine.shortlists(points, make_plan("graph", 16, 1, 0, 16), probes.vertices).vertices
-    gaps = (engine.codes[column].astype(np.float32) - codes for column in found.T)
-    apart = np.sort([np.linalg.norm(gap, axis=1) for gap in gaps], axis=0)
-    usual = (apart[1:] <= _COPY_GAP * apart[:-1]).all(axis=0)
-    return probes.part(np.flatnonzero(usual)) if usual.mean() > 0.1 else probes
+def _truths(engine: Engine, probes: Probes, threads: int) -> Iterator[Truth]:
+    for ranks, count in _RANKS.items():
+        # Near a tenth of the points, no search beats the scan.
+        if usable := [
+            k for k in ranks if k + 2 <= engine.vertices and (k <= 10 or 10 * k <= engine.vertices)
+        ]:
+            truth = Truth.find(engine, probes.part(slice(count)), usable[-1], threads)
+            yield from (truth.cut(k=k) for k in usable)
 
 
 def _price(curve: Curve) -> float:

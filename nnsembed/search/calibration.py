@@ -34,7 +34,9 @@ class Curve:
         above = int(np.searchsorted(reached, wanted))
         if above == len(reached):
             return math.inf
-        pair = slice(max(0, above - 1), above + 1)
+        # Nothing is known of the efforts inside a sudden jump.
+        is_gradual = above > 0 and reached[above - 1] > wanted - math.log(4)
+        pair = slice(above - is_gradual, above + 1)
         return math.exp(np.interp(wanted, reached[pair], np.log(self.efforts[pair])))
 
     def shortlist_at(self, effort: float) -> float:

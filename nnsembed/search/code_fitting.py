@@ -42,7 +42,7 @@ def fit_coder(coordinates: Coordinates, sample: np.ndarray, huddles: list[np.nda
         share = _dominant_share(unit_gaps, coordinates.p)
 
         def coder_on(grid: _Grid) -> Coder:
-            typical = min(float(np.median(distances)) * grid.scale, 1e30)
+            typical = min(float(np.sort(distances)[len(distances) // 2]) * grid.scale, 1e30)
             return Coder(coordinates, *grid, share, typical)
 
         in_bytes = coder_on(_byte_grid(values, coordinates))

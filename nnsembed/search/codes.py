@@ -53,11 +53,13 @@ class Coder:
         return self.reach * share * (1 - 1 / p), self.reach * share ** (1 - p) / p
 
     def encode(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The codes of checked points, and the Euclidean length of what clipping took from each."""
+        """The codes of checked points, and how far each is from saying all about its point."""
         codes, clipped = aligned_empty((len(points), self.width), self.dtype), np.empty(len(points))
         scales = self.coordinates.scales * self.scale
         _native.kernels.encode(codes, self.coordinates.of(points), self.offsets, scales, clipped)
-        return codes, clipped
+        # What a matrix leaves out upsets its order more than clipping does, under any p but 2.
+        with np.errstate(all="ignore"):
+            return codes, clipped + 4 * self.scale * self.coordinates.left_out(points)
 
     def encode_rows(self, points: np.ndarray, rows: np.ndarray, threads: int) -> np.ndarray:
         codes = aligned_empty((len(rows), self.width), self.dtype)
@@ -78,6 +80,12 @@ class Coder:
         for block in row_blocks(codes.shape):
             packed[block, :half] = codes[block, :half] >> 4 | codes[block, half:] & 0xF0
         return packed.view(np.uint16)
+
+    def blurs(self, codes: np.ndarray) -> np.ndarray:
+        """For each code, the distance within which rounding hides the order of its neighbours."""
+        if self.scale and self.dtype == np.float32:
+            return 1e-5 * np.abs(codes).max(axis=1)
+        return np.full(len(codes), self.resolution / 2 if self.scale else np.inf)
 
     def separations(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The distances between matching codes, in plain NumPy."""

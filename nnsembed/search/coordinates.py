@@ -1,5 +1,6 @@
 """Points as plain vectors whose l_p distance bounds the true one, and usually resembles it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,7 +10,9 @@ import numpy as np
 from nnsembed.arrays import real_rows
 from nnsembed.spaces import LpSpace, Space
 
-_ROUNDING = 1e-4  # a skew part this small, relative to the whole, is not worth storing in codes
+_ROUNDING = (
+    1e-4  # a skew part this small, relative to the differences, is not worth storing in codes
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,19 @@ class Coordinates:
         with np.errstate(over="ignore"):
             return flat.take(upper, axis=1) + signs * flat.take(lower, axis=1)
 
+    def left_out(self, points: np.ndarray) -> np.ndarray | float:
+        """About the Frobenius norm of each point's imaginary or skew part, if `of` drops it."""
+        loses_imaginary = points.dtype.kind == "c" and not self.is_complex
+        if not (self.is_hermitian or loses_imaginary):
+            return 0.0
+        wide = points.astype(np.result_type(points, np.float64), copy=False)
+        kept = wide.real if loses_imaginary else wide
+        with np.errstate(all="ignore"):
+            rest = real_rows(
+                wide - (kept + kept.conj().swapaxes(1, 2)) / 2 if self.is_hermitian else wide - kept
+            )
+            return np.abs(rest).sum(axis=1) / math.sqrt(rest.shape[1])
+
     @cached_property
     def _mirror(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each number of the upper triangle and its mirror image lie, and their sign."""
@@ -76,6 +92,8 @@ class Coordinates:
 def _is_hermitian(sample: np.ndarray) -> bool:
     """Judged against how the matrices differ, as a large common part could hide a skew one."""
     with np.errstate(all="ignore"):
-        varying = sample - sample[:1].astype(np.result_type(sample, np.float64))
-        skew = np.abs(varying - varying.conj().swapaxes(1, 2)).max(axis=(1, 2))
-        return bool((skew <= _ROUNDING * np.abs(varying).max(axis=(1, 2))).all())
+        wide = sample.astype(np.result_type(sample, np.float64))
+        skews = np.abs(wide - wide.conj().swapaxes(1, 2)).max(axis=(1, 2))
+        return bool(
+            (skews <= _ROUNDING * np.abs(wide - np.roll(wide, 1, axis=0)).max(axis=(1, 2))).all()
+        )

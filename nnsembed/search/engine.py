@@ -16,6 +16,7 @@ from nnsembed.spaces.ruler import Ruler
 from nnsembed.storage.container import array_field
 
 _FEWEST_WORTH_A_WALK = 2048  # vertices; below that, a scan needs no head start
+_CROWD = 16  # so many points that the codes cannot order may hide more
 _SCAN_WORK_A_CALL = 1.5e9  # at worst, when no bound rules anything out
 
 
@@ -46,12 +47,12 @@ class Engine:
         return self.groups.items[self.groups.starts[:-1]]
 
     def shortlists(
-        self, queries: np.ndarray, plan: Plan, avoided: np.ndarray = NOBODY
+        self, queries: np.ndarray, plan: Plan, hidden: np.ndarray = NOBODY
     ) -> Shortlists:
         codes, clipped = self.coder.encode(queries)
         seeds = self.guide.forest.probe(self.guide.values(queries), plan.trees, plan.seeds)
         found = self.graph.walk(
-            self.coder.for_walks(codes), seeds, plan.breadth, plan.shortlist, avoided
+            self.coder.for_walks(codes), seeds, plan.breadth, plan.shortlist, hidden
         )
         return Shortlists(*found, codes, clipped)
 
@@ -111,14 +112,13 @@ class Engine:
     def _failures(self, shortlists: Shortlists, answers: Answers) -> np.ndarray:
         """Queries with too few answers, outside the codes' range, or below their resolution."""
         with np.errstate(all="ignore"):
-            radii = answers.distances[:, -1] * self.coder.scale
-        failed = (answers.rows[:, -1] == NONE) | (
-            shortlists.clipped > radii / 4 + self.coder.resolution / 8
-        )
-        blur = self.coder.resolution / 2
-        if len(close := np.flatnonzero(radii < blur)):
-            last = self.codes[shortlists.vertices[close, -1]]
-            failed[close] |= self.coder.separations(shortlists.codes[close], last) < blur
+            nearest, furthest = answers.distances[:, [0, -1]].T * self.coder.scale
+        allowance = furthest / 4 + self.coder.resolution / 8
+        failed = (answers.rows[:, -1] == NONE) | ((shortlists.clipped > allowance) & (furthest > 0))
+        blurs = self.coder.blurs(shortlists.codes)
+        if len(close := np.flatnonzero(nearest < blurs)):
+            last = self.codes[shortlists.vertices[close, :_CROWD][:, -1]]
+            failed[close] |= self.coder.separations(shortlists.codes[close], last) < blurs[close]
         return failed
 
     def to_document(self) -> dict[str, Any]:
@@ -145,6 +145,8 @@ class Engine:
         rows = array_field(document["vertices"], "rows", np.int32, (len(ruler.points),))
         if codes.shape[1] != coder.width or not 0 < len(codes) <= len(rows):
             raise ValueError("the codes do not match the points")
+        if starts[0] != 0 or starts[-1] != len(rows) or (starts[1:] <= starts[:-1]).any():
+            raise ValueError("a vertex has no rows")
         if not 0 <= rows.min() <= rows.max() < len(rows):
             raise ValueError("a vertex's row is out of bounds")
         embedding = MazurMap.from_document(ruler.space, document["embedding"])

@@ -14,7 +14,7 @@ from nnsembed.progress import Progress
 DEGREE = 32
 _CHOSEN = 24  # edges that a vertex picks itself; the rest of its row is for edges back
 _RATIO = 1.07  # see _native/prune.hpp
-NOBODY = np.empty(0, np.int32)
+NOBODY = np.empty((0, 0), np.int32)
 
 
 class Breadth(NamedTuple):
@@ -64,13 +64,13 @@ class Graph:
         seeds: np.ndarray,
         breadth: Breadth,
         keep: int,
-        avoided: np.ndarray = NOBODY,
+        hidden: np.ndarray = NOBODY,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best `keep` vertices for each query code, and how many codes it was compared with."""
         found = np.empty((len(queries), keep), np.int32)
         evaluations = np.empty(len(queries), np.int64)
         _native.kernels.walk(
-            self.codes, self.norm, self.edges, queries, seeds, avoided, breadth, found, evaluations
+            self.codes, self.norm, self.edges, queries, seeds, hidden, breadth, found, evaluations
         )
         return found, evaluations
 

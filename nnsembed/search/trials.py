@@ -9,13 +9,14 @@ import numpy as np
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.search.calibration import Curve
 from nnsembed.search.engine import Engine
-from nnsembed.search.plans import Route, make_plan
+from nnsembed.search.plans import Plan, Route, make_plan
 from nnsembed.search.truth import Truth
 from nnsembed.search.work import search_work
 
 _EFFORT_STEP = 1.6
 _MOST_EFFORT = 4096
-_ENOUGH_RECALL = 0.995
+_WORK_A_TRIAL, _FEWEST_PROBES = 3e8, 250
+_ENOUGH_RECALL = 0.993
 _CONFIDENCE = 1.0  # standard errors taken off each recall
 
 
@@ -29,11 +30,16 @@ class _Trial(NamedTuple):
 def measure_curve(engine: Engine, truth: Truth, route: Route, growth: float, threads: int) -> Curve:
     """Raise the effort until recall is all but perfect, or a scan would be cheaper."""
     count = len(truth.radii)
-    ceiling = _lower_bound(np.ones(count), truth)
-    trials = []
-    for effort in _efforts():
-        trials.append(last := _try(engine, truth, route, effort, growth, threads))
-        if last.recall >= min(_ENOUGH_RECALL, ceiling) or last.work > truth.scan_work / 1.5:
+    trials: list[_Trial] = []
+    for effort in _efforts(truth.k):
+        longest = 2 * truth.k + 2 * effort + 8
+        if trials:  # a long shortlist slows the walk
+            longest = min(longest, 3 * round(trials[-1].shortlist) + 16)
+        plan = make_plan(route, truth.k, effort, growth, min(longest, engine.vertices))
+        affordable = int(_WORK_A_TRIAL / trials[-1].work) if trials else count
+        sample = truth.cut(probes=max(_FEWEST_PROBES, affordable))
+        trials.append(_try(engine, sample, effort, plan, threads))
+        if trials[-1].work > truth.scan_work / 1.5 or _has_levelled_off(trials, sample):
             break
     efforts, shortlists, recalls, works = np.array(trials).T
     return Curve(
@@ -60,23 +66,27 @@ def neighbour_growth(truth: Truth) -> float:
     return float(np.clip(np.median(np.nan_to_num(powers, posinf=1)), 0, 1))
 
 
-def _efforts() -> Iterator[int]:
+def _efforts(k: int) -> Iterator[int]:
     effort = 1
-    while effort <= _MOST_EFFORT:
+    while effort <= _MOST_EFFORT + 4 * k:
         yield effort
-        effort = max(effort + 3, round(effort * _EFFORT_STEP))
+        effort = max(effort + 3 + k // 8, round(effort * _EFFORT_STEP))
 
 
-def _try(
-    engine: Engine, truth: Truth, route: Route, effort: int, growth: float, threads: int
-) -> _Trial:
+def _has_levelled_off(trials: list[_Trial], truth: Truth) -> bool:
+    recall = trials[-1].recall
+    if recall >= min(_ENOUGH_RECALL, _lower_bound(np.ones(len(truth.radii)), truth)):
+        return True
+    return recall > 0.97 and len(trials) > 3 and 1 - recall > 0.9 * (1 - trials[-4].recall)
+
+
+def _try(engine: Engine, truth: Truth, effort: int, plan: Plan, threads: int) -> _Trial:
     """One walk for each probe gives the recall of every length of shortlist."""
     k = truth.k
-    plan = make_plan(route, k, effort, growth, min(engine.vertices, 2 * k + 2 * effort + 8))
 
     def walk(block: slice) -> tuple[np.ndarray, np.ndarray]:
         probes = truth.probes.part(block)
-        found = engine.shortlists(probes.points, plan, probes.vertices)
+        found = engine.shortlists(probes.points, plan, probes.hidden)
         return truth.hits(block, found.vertices), found.evaluations
 
     size = int(max(1, min(125, 2e8 // search_work(engine, plan, 30 * plan.shortlist))))
@@ -89,7 +99,7 @@ def _try(
     walking = search_work(engine, plan._replace(shortlist=0), evaluations.mean())
     works = walking + lengths * engine.ruler.space.distance_work
     # More effort cuts the misses about as the square of the work, which sets the rate of exchange.
-    best = int(np.argmin((1 + 1e-3 - recalls.mean(axis=0)) * works**2))
+    best = int(np.argmin((1 + 3e-4 - recalls.mean(axis=0)) * works**2))
     # The best length is where this sample's luck ran out, so others get a little more.
     shortlist = 1.1 * lengths[best] + 1
     return _Trial(effort, shortlist, _lower_bound(recalls[:, best], truth), works[best])

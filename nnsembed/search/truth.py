@@ -1,34 +1,24 @@
-"""Sample queries and their true neighbours, at a bounded cost."""
+"""The true neighbours of sample queries, at a bounded cost."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from nnsembed.arrays import NONE, Answers, Lists
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.search.engine import Engine
-from nnsembed.search.graph import NOBODY, Breadth
+from nnsembed.search.graph import Breadth
 from nnsembed.search.plans import Plan
+from nnsembed.search.probes import Probes
 from nnsembed.search.work import scan_work
 from nnsembed.spaces.ruler import ROUNDED_UP
 
-_SCANS_A_STEP = 32
+_FIRST_SCANS = 32
 _FEWEST_SCANS = 128  # if a wide search is no stand-in for the scan
-_SCAN_BUDGET = 5e8  # work, and _BUDGET_PER_VERTEX more
-_BUDGET_PER_VERTEX = 5e3
-_TRUSTED_MISSES = 0.005
-
-
-class Probes(NamedTuple):
-    """Sample queries. An indexed point that stands in for a query must not find itself."""
-
-    points: np.ndarray
-    vertices: np.ndarray  # each query's own vertex; empty for the user's queries
-
-    def part(self, block: slice | np.ndarray) -> "Probes":
-        return Probes(self.points[block], self.vertices[block] if len(self.vertices) else NOBODY)
+_SCAN_BUDGET, _BUDGET_PER_VERTEX = 5e8, 5e3  # in work
+_TRUSTED_MISSES = 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,36 +35,30 @@ class Truth:
     def find(cls, engine: Engine, probes: Probes, k: int, threads: int) -> Self:
         """Scan while the budget lasts. Past it, use a wide search if that agreed with the scan."""
         engine = replace(engine, groups=Lists.of_rows(engine.first_rows[:, None]))
-        count, budget = len(probes.points), _SCAN_BUDGET + _BUDGET_PER_VERTEX * engine.vertices
-        wide = Plan(
-            engine.guide.forest.trees, 256, Breadth(1, 256 + 2 * k, 512 + 4 * k, 1.0), 256 + 4 * k
-        )
+        count = len(probes.points)
 
-        def neighbours(span: slice, plan: Plan | None) -> Answers:
-            parts = blocks(len(probes.points[span]), min(16, engine.scan_block))
-            found = ordered_map(
-                lambda part: _nearest(engine, probes.part(span).part(part), k, plan), parts, threads
-            )
-            return Answers.gathered(len(probes.points[span]), list(zip(parts, found, strict=True)))
+        def neighbours(start: int, stop: int, plan: Plan | None = None) -> list[Answers]:
+            some = probes.part(slice(start, stop))
+            parts = [
+                some.part(part) for part in blocks(len(some.points), min(16, engine.scan_block))
+            ]
+            return list(ordered_map(lambda part: _nearest(engine, part, k, plan), parts, threads))
 
-        first = neighbours(slice(_SCANS_A_STEP), None)
-        work = scan_work(engine, first.evaluations.mean())
-        scanned = min(count, max(_SCANS_A_STEP, int(budget / work)))
-        exact = _joined(first, neighbours(slice(_SCANS_A_STEP, scanned), None))
+        found = neighbours(0, _FIRST_SCANS)
+        work = scan_work(engine, _joined(found).evaluations.mean())
+        affordable = int((_SCAN_BUDGET + _BUDGET_PER_VERTEX * engine.vertices) / work)
+        scanned, doubt = min(count, max(_FIRST_SCANS, affordable)), 0.0
+        found += neighbours(_FIRST_SCANS, scanned)
         if scanned < count:
-            checked = slice(min(scanned, _FEWEST_SCANS))
-            radii = exact.distances[checked, k - 1, None] * ROUNDED_UP
-            doubt = float((neighbours(checked, wide).distances[:, :k] > radii).mean())
-            if doubt <= _TRUSTED_MISSES:
-                return cls(
-                    engine,
-                    probes,
-                    _joined(exact, neighbours(slice(scanned, count), wide)),
-                    doubt,
-                    work,
-                )
-            exact = _joined(exact, neighbours(slice(scanned, _FEWEST_SCANS), None))
-        return cls(engine, probes.part(slice(len(exact.rows))), exact, 0.0, work)
+            wide, checked = _wide_plan(engine, k), min(scanned, _FEWEST_SCANS)
+            radii = _joined(found).distances[:checked, k - 1, None] * ROUNDED_UP
+            misses = (_joined(neighbours(0, checked, wide)).distances[:, :k] > radii).mean()
+            if misses <= _TRUSTED_MISSES:
+                found, doubt = found + neighbours(scanned, count, wide), float(misses)
+            else:
+                found += neighbours(scanned, _FEWEST_SCANS)
+        nearest = _joined(found)
+        return cls(engine, probes.part(slice(len(nearest.rows))), nearest, doubt, work)
 
     @property
     def k(self) -> int:
@@ -84,13 +68,17 @@ class Truth:
     def radii(self) -> np.ndarray:
         return self.nearest.distances[:, self.k - 1]
 
+    def cut(self, probes: int | None = None, k: int | None = None) -> Self:
+        """For the first few probes, or for a smaller k."""
+        rows, distances, evaluations = (part[:probes] for part in self.nearest)
+        columns = slice((k or self.k) + 1)
+        nearest = Answers(rows[:, columns], distances[:, columns], evaluations)
+        return replace(self, probes=self.probes.part(slice(probes)), nearest=nearest)
+
     def hits(self, block: slice, vertices: np.ndarray) -> np.ndarray:
         """Which of some probes' `vertices` are no farther than the true k-th neighbour."""
         rows = np.where(vertices == NONE, NONE, self.engine.groups.items[vertices])
-        offsets = np.arange(len(rows))[:, None] << 32
-        hits = np.isin(rows + offsets, self.nearest.rows[block, : self.k] + offsets) & (
-            rows != NONE
-        )
+        hits = _rowwise_isin(rows, self.nearest.rows[block, : self.k]) & (rows != NONE)
         # Where the k-th is tied, the list of neighbours is not the only right one.
         radii = self.radii[block] * ROUNDED_UP
         if (tied := self.nearest.distances[block, self.k] <= radii).any():
@@ -100,17 +88,27 @@ class Truth:
         return hits
 
 
+def _wide_plan(engine: Engine, k: int) -> Plan:
+    breadth = Breadth(1, 256 + 2 * k, 512 + 4 * k, 1.0)
+    return Plan(engine.guide.forest.trees, 256, breadth, 256 + 4 * k)
+
+
 def _nearest(engine: Engine, probes: Probes, k: int, plan: Plan | None) -> Answers:
-    """k + 1 neighbours other than the probe itself: by `plan`, or by the scan."""
+    """k + 1 neighbours that are not hidden: by `plan`, or by the scan."""
+    wanted = k + 1 + probes.hidden.shape[1]
     if plan is None:
-        found = engine.exact(probes.points, k + 1 + bool(len(probes.vertices)))
+        found = engine.exact(probes.points, wanted)
     else:
-        found = engine.rerank(probes.points, engine.shortlists(probes.points, plan), k + 2)
-    own = engine.groups.items[probes.vertices, None] if len(probes.vertices) else NONE
-    return found.keep(found.rows != own, k + 1)
+        found = engine.rerank(probes.points, engine.shortlists(probes.points, plan), wanted)
+    hidden = np.where(probes.hidden == NONE, NONE, engine.groups.items[probes.hidden])
+    return found.keep(~_rowwise_isin(found.rows, hidden), k + 1)
 
 
-def _joined(first: Answers, second: Answers) -> Answers:
-    if not len(second.rows):
-        return first
-    return Answers(*(np.concatenate(pair) for pair in zip(first, second, strict=True)))
+def _rowwise_isin(ids: np.ndarray, others: np.ndarray) -> np.ndarray:
+    offsets = np.arange(len(ids))[:, None] << 32
+    known = np.append(np.sort(others + offsets, axis=None), np.iinfo(np.int64).max)
+    return known[np.searchsorted(known, ids + offsets)] == ids + offsets
+
+
+def _joined(parts: list[Answers]) -> Answers:
+    return Answers(*map(np.concatenate, zip(*parts, strict=True)))

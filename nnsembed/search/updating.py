@@ -6,7 +6,7 @@ from nnsembed.arrays import NONE, Lists, aligned_join
 from nnsembed.forest.guide import LEAF_SIZE
 from nnsembed.search.duplicates import first_copies, group_rows
 from nnsembed.search.engine import Engine
-from nnsembed.search.graph import extend_graph, shrink_graph
+from nnsembed.search.graph import DEGREE, extend_graph, shrink_graph
 from nnsembed.spaces.ruler import Ruler
 
 _MOST_MISFITS = 0.005  # as a share of the index
@@ -18,6 +18,8 @@ def with_more_rows(engine: Engine, ruler: Ruler, threads: int) -> Engine | None:
 
     None if the new points are so unlike the old that the codes or the forest no longer suit.
     """
+    if not _is_mendable(engine):
+        return None
     old = len(engine.ruler.points)
     copies = first_copies(ruler.points, threads)
     fresh = old + np.flatnonzero(copies[old:] == np.arange(old, len(copies)))
@@ -39,8 +41,10 @@ def with_more_rows(engine: Engine, ruler: Ruler, threads: int) -> Engine | None:
     return Engine(ruler, group_rows(copies, firsts), guide, engine.coder, all_codes, graph)
 
 
-def with_fewer_rows(engine: Engine, ruler: Ruler, kept: np.ndarray, threads: int) -> Engine:
+def with_fewer_rows(engine: Engine, ruler: Ruler, kept: np.ndarray, threads: int) -> Engine | None:
     """An engine for `ruler`, whose points are the old ones where `kept` is true."""
+    if not _is_mendable(engine):
+        return None
     remaining = engine.groups.keep(kept[engine.groups.items])
     alive = remaining.sizes > 0
     groups = Lists.of_sizes(remaining.sizes[alive], (np.cumsum(kept) - 1)[remaining.items])
@@ -49,3 +53,14 @@ def with_fewer_rows(engine: Engine, ruler: Ruler, kept: np.ndarray, threads: int
     graph = shrink_graph(engine.graph, numbers, guide.forest, threads)
     codes = aligned_join(engine.codes[alive]) if engine.coder.nibbles else graph.codes
     return Engine(ruler, groups, guide, engine.coder, codes, graph)
+
+
+def _is_mendable(engine: Engine) -> bool:
+    """Whether a file's graph and forest are as a build makes them, and so safe to edit."""
+    edges, count = engine.graph.edges, engine.vertices
+    is_graph_sound = edges.shape[1] == DEGREE and NONE <= edges.min() <= edges.max() < count
+    is_walkable = engine.graph.codes.shape[1:] == engine.coder.for_walks(engine.codes[:1]).shape[1:]
+    rows_once = (np.bincount(engine.groups.items) == 1).all()
+    return (
+        is_graph_sound and is_walkable and rows_once and engine.guide.forest.holds_each_point_once()
+    )
