@@ -15,6 +15,9 @@ def prepare() -> None:
     """Call before NumPy is imported."""
     # nnsembed runs its own threads. OpenBLAS's would slow start-up and then compete with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Dask would log tracebacks for failures that get their own line, and remark on large messages.
+    os.environ.setdefault("DASK_LOGGING", "{'distributed.client': 'critical'}")
+    os.environ.setdefault("DASK_DISTRIBUTED__ADMIN__LARGE_GRAPH_WARNING_THRESHOLD", "1TB")
     _stop_at_once_on_signals()
     _open_streams()
 

@@ -3,8 +3,6 @@
 import gc
 import signal
 import sys
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -151,18 +149,9 @@ def test_a_worker_killed_during_a_query_changes_no_answer(cluster, local):
     assert doomed.wait(60) == -signal.SIGKILL
 
 
-def test_without_workers_it_says_so_and_losing_the_scheduler_ends_the_wait(
-    tmp_path, local, monkeypatch
-):
-    monkeypatch.setattr("nnsembed.shards.cluster.CONNECT_SECONDS", 3)
-    with (
-        ThreadPoolExecutor(1) as pool,
-        LoopbackCluster(tmp_path) as empty,
-        warnings.catch_warnings(record=True, action="always") as notes,
-    ):
-        loading = pool.submit(nnsembed.load, local, scheduler=empty.address)
-        wait_until(lambda: any("has no workers" in str(note.message) for note in notes))
-        empty.client.close()
-        empty.scheduler.kill()
-        with pytest.raises(nnsembed.NnsembedError, match="lost the Dask scheduler"):
-            loading.result(120)
+def test_without_workers_it_says_so_and_losing_the_scheduler_ends_the_wait(tmp_path, local):
+    with LoopbackCluster(tmp_path) as empty:
+        process = cli.start("query", local, "--self", "--scheduler", empty.address)
+        note = process.stderr.readline()
+    assert b"has no workers" in note
+    assert "lost the Dask scheduler" in cli.finish(process).refusal()

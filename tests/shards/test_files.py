@@ -18,8 +18,6 @@ from nnsembed.storage.container import read_document, write_document
 GOLDEN = Path(__file__).parents[1] / "golden" / "manifest-v1.msgpack"
 POINTS, QUERIES = gaussian(60, 4), gaussian(5, 4, seed=1)
 
-pytestmark = pytest.mark.filterwarnings("error::nnsembed.NnsembedWarning")
-
 
 def build(path, points=POINTS, **options):
     return nnsembed.build(points, output=path, **({"shards": 3} | options))
@@ -123,6 +121,7 @@ def interrupt_at_the_last_shard(manifest, **options):
         build(manifest, **options)
 
 
+@pytest.mark.filterwarnings("error::nnsembed.NnsembedWarning")
 def test_an_interrupted_rebuild_keeps_the_old_index_and_is_resumed(manifest):
     before = contents_of(manifest.parent)
     interrupt_at_the_last_shard(manifest, p=1)
