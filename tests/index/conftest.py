@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ from support import oracles
 from support.samples import gaussian
 
 import nnsembed
+
+SAMPLE_DATA = Path(__file__).parents[2] / "sample_data"
 
 
 class Case(NamedTuple):
@@ -42,3 +45,14 @@ def islands():
     centres = 30 * gaussian(160, 8, seed=1)
     points = gaussian(24_160, 8) + np.tile(centres, (151, 1))
     return make_case(*np.split(points, [24_000]), 2)
+
+
+@pytest.fixture(scope="session")
+def images():
+    """Under l_4: real vectors, long enough to be walked as nibbles. Do not change it."""
+    points, queries = (
+        np.load(SAMPLE_DATA / name) for name in ("fashion.npy", "fashion_queries.npy")
+    )
+    case = make_case(points[:2000], queries[:60], 4)
+    assert case.index.info()["graph"]["codes"] == "4-bit"
+    return case

@@ -114,24 +114,25 @@ def mutants(document, rng):
         choices = list(odd_arrays(value, rng)) if is_array else ODD_SCALARS
         for choice in rng.permutation(len(choices))[: 3 if is_array else 1]:
             parent[trail[-1]] = choices[choice]
-            yield f"{trail}, change {choice}", mutant
+            yield f"{trail}, change {choice}", mutant, is_array
 
 
-def uses(queries):
+def uses(queries, updating):
     yield lambda index: (json.dumps(index.info()), index.labels, repr(index))
     for how in ({}, {"effort": 3}, {"near": True}, {"within": 1}, {"allow": range(0, COUNT, 2)}):
         yield lambda index, how=how: index.query(queries, threads=1, **how)
-    yield lambda index: index.remove([1, 2], threads=1)
-    yield lambda index: index.add(queries, labels=range(len(queries)), threads=1)
+    if updating:
+        yield lambda index: index.remove([1, 2], threads=1)
+        yield lambda index: index.add(queries, labels=range(len(queries)), threads=1)
 
 
-def other_errors(path, queries):
+def other_errors(path, queries, updating):
     """What loading and using a file raises, apart from the package's own errors."""
     try:
         index = nnsembed.load(path)
     except DataError:
         return
-    for use in uses(queries):
+    for use in uses(queries, updating):
         try:
             use(copy.copy(index))
         except NnsembedError:
@@ -146,7 +147,9 @@ def test_spoilt_fields_under_sound_checksums_give_answers_or_a_refusal(saved, tm
     document = read_document(path, {FORMAT: VERSION})
     del document["format"], document["version"]
     faults = []
-    for change, mutant in mutants(document, np.random.default_rng(0)):
+    for change, mutant, is_array in mutants(document, np.random.default_rng(0)):
         write_document(tmp_path / "mutant", FORMAT, VERSION, mutant)
-        faults += [(change, error) for error in other_errors(tmp_path / "mutant", queries)]
+        # Updates are slow, and what they alone follow is the ids and offsets in arrays.
+        errors = other_errors(tmp_path / "mutant", queries, updating=is_array)
+        faults += [(change, error) for error in errors]
     assert not faults

@@ -5,6 +5,8 @@ import pytest
 from support import oracles
 from support.samples import gaussian, matrices_of
 
+import nnsembed
+
 pytestmark = pytest.mark.filterwarnings("error")
 
 POINTS, QUERIES = 6000, 300
@@ -47,6 +49,11 @@ def test_for_any_exponent(case_of, p):
 @pytest.mark.parametrize("k", [1, 3, 30, 200])
 def test_for_any_k(cloud, k, recall):
     assert_recall(cloud, k, recall, may_scan=k > 100 or recall == 0.99)
+
+
+@pytest.mark.parametrize("k", [10, 30])
+def test_on_real_images(images, k):
+    assert_recall(images, k)
 
 
 @pytest.mark.parametrize("kind", AWKWARD)
@@ -92,6 +99,23 @@ def test_for_unusual_queries_after_calibrating_on_their_like(case_of):
     case = case_of(points, queries, 8, calibrate=sample)
     assert case.index.info()["calibration"]["sample"] == "given queries"
     assert_recall(case, 10, may_scan=True)
+
+
+def test_through_the_forest_where_lp_and_l2_disagree():
+    """Under l_8 a few spikes decide who is nearest. Under l_2 the noise around them would."""
+    rng, count = np.random.default_rng(0), 16_000
+    spikes, signs = np.zeros((count, 512), np.float32), rng.choice([-1, 1], (count, 4))
+    np.put_along_axis(spikes, rng.integers(0, 512, (count, 4)), signs, axis=1)
+
+    def noisy(rows):
+        noise = rng.uniform(0, 0.35, (len(rows), 1)) * rng.uniform(-1, 1, rows.shape)
+        return rows + noise.astype(np.float32)
+
+    index = nnsembed.build(noisy(spikes), p=8, calibrate=noisy(spikes[-400:]))
+    found = index.query(noisy(spikes[:300]), 1)
+    assert index.info()["calibration"]["k=1"]["recall 0.95"].startswith("forest")
+    assert np.mean(found.ids[:, 0] == np.arange(300)) >= 0.93
+    assert found.distance_evaluations.mean() < count / 10
 
 
 @pytest.mark.parametrize(("kind", "p"), [("symmetric", 1), ("square", np.inf)])

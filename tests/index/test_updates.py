@@ -48,6 +48,14 @@ def test_removed_points_are_gone_and_recall_holds(cloud, share):
     assert assert_recall(index, cloud.queries, np.where(gone, np.inf, cloud.table)) < 1 / 4
 
 
+def test_real_images_may_be_removed_and_added_again(images):
+    index, gone = images.copy_of_index(), np.arange(2000) % 25 == 0
+    index.remove(np.flatnonzero(gone))
+    index.add(images.points[gone])
+    table = np.hstack([np.where(gone, np.inf, images.table), images.table[:, gone]])
+    assert assert_recall(index, images.queries, table) < 1 / 4
+
+
 def test_recall_holds_where_a_region_was_emptied(cloud):
     index, gone = cloud.copy_of_index(), cloud.points[:, 0] > 1.4
     index.remove(np.flatnonzero(gone))

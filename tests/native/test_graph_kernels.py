@@ -43,23 +43,35 @@ def test_float_codes_stay_finite(kernels):
     assert clipped[0] == 0 < clipped[1]
 
 
+def assert_ranked_well(values, codes, p):
+    """The first 20 rows are queries, and rank all the others."""
+    table = oracles.distance_table(values[:20], values[20:], p)
+    count, typical_gap = table.shape[1], np.median(table.min(axis=1)) / values.shape[1] ** (1 / p)
+    edges = np.full((count, 1), NONE, np.int32)
+    graph = Graph(codes[20:], (float(p), float(typical_gap)), edges)
+    everyone = np.tile(np.arange(count, dtype=np.int32), (20, 1))
+    found, evaluations = graph.walk(codes[:20], everyone, Breadth(1, 1, 0, 1.0), count)
+
+    np.testing.assert_array_equal(np.sort(found), everyone)
+    assert (evaluations == count).all()
+    ranked, best = np.take_along_axis(table, found, axis=1)[:, :10], np.sort(table)[:, :10]
+    assert np.mean(ranked - best) < 0.25 * np.mean(table.mean() - best)  # a shuffle gives 1
+
+
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])
 @pytest.mark.parametrize("dimension", [5, 67, 301])
 @pytest.mark.parametrize("p", EXPONENTS)
 def test_scores_rank_nearly_as_true_distances_do(dtype, dimension, p):
-    points, queries = np.split(vectors_of(dtype, 219, dimension), [199])
-    table = oracles.distance_table(queries, points, p)
-    typical_gap = np.median(table.min(axis=1)) / dimension ** (1 / p)
-    graph = Graph(
-        as_codes(points), (float(p), float(typical_gap)), np.full((199, 1), NONE, np.int32)
-    )
-    everyone = np.tile(np.arange(199, dtype=np.int32), (20, 1))
-    found, evaluations = graph.walk(as_codes(queries), everyone, Breadth(1, 1, 0, 1.0), 199)
+    values = (128 + 30 * gaussian(119, dimension)).clip(0, 255).astype(dtype)
+    assert_ranked_well(values, as_codes(values), p)
 
-    np.testing.assert_array_equal(np.sort(found), everyone)
-    assert (evaluations == 199).all()
-    ranked = np.take_along_axis(table, found, axis=1)
-    assert np.mean(ranked[:, :10] / np.sort(table)[:, :10]) < 1.03
+
+@pytest.mark.parametrize("dimension", [258, 786])
+@pytest.mark.parametrize("p", [1, 1.5, 2, 2.7, 4, 10])
+def test_scores_of_nibbles_rank_nearly_as_true_distances_do(dimension, p):
+    nibbles = vectors_of("uint8", 119, dimension) >> 4
+    packed = as_codes(nibbles[:, ::2] | nibbles[:, 1::2] << 4).view(np.uint16)
+    assert_ranked_well(16 * nibbles, packed, p)
 
 
 @pytest.mark.parametrize("p", EXPONENTS)
@@ -87,9 +99,9 @@ def test_interleaved_walks_do_not_disturb_each_other():
     np.testing.assert_array_equal(found[:, 0], targets)
 
 
-def test_an_avoided_vertex_is_neither_found_nor_crossed():
+def test_a_hidden_vertex_is_neither_found_nor_crossed():
     graph, start = path_graph(9), np.zeros((1, 1), np.int32)
-    found, _ = graph.walk(graph.codes[8:], start, Breadth(1, 9, 99, 1.0), 4, np.int32([3]))
+    found, _ = graph.walk(graph.codes[8:], start, Breadth(1, 9, 99, 1.0), 4, np.int32([[3, NONE]]))
     assert found.tolist() == [[2, 1, 0, NONE]]
 
 
