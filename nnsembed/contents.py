@@ -8,9 +8,10 @@ import numpy as np
 from nnsembed.arrays import Answers
 from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.errors import DataError, UsageError
+from nnsembed.forest.geometry import Geometry
 from nnsembed.forest.guarantee import Guarantee
 from nnsembed.forest.guide import embed_quietly
-from nnsembed.forest.near import Geometry, NearForest
+from nnsembed.forest.near import NearForest
 from nnsembed.labels import Labels
 from nnsembed.limits import MAX_POINTS
 from nnsembed.progress import Progress

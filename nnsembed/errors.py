@@ -15,3 +15,8 @@ class DataError(NnsembedError):
 
 class NnsembedWarning(UserWarning):
     """Something was skipped, assumed or left unfinished. The command line prints it on stderr."""
+
+
+def how_to_install(extra: str) -> str:
+    """The cure for a missing optional dependency."""
+    return f'run pip install ".[{extra}]" in the nnsembed folder'

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, csr_matrix
 
 from nnsembed import build, fit_embedding
-from nnsembed.errors import UsageError
+from nnsembed.errors import UsageError, how_to_install
 from nnsembed.options import whole_number
 from nnsembed.parallel import thread_count
 
@@ -17,7 +17,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
-        "nnsembed.sklearn needs scikit-learn 1.6 or later: pip install 'nnsembed[sklearn]'"
+        f"nnsembed.sklearn needs scikit-learn 1.6 or later: {how_to_install('sklearn')}"
     ) from error
 
 __all__ = ["MazurEmbedding", "NeighborsTransformer"]

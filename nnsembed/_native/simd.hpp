@@ -179,8 +179,12 @@ inline u16v pair_squares(u8v x) {
 }
 #else
 inline u8v look_up(u8v table, u8v indices) {
-  for (size_t lane = 0; lane < kVectorBytes; ++lane) indices[lane] = table[indices[lane]];
-  return indices;
+  uint8_t entries[kVectorBytes], bytes[kVectorBytes];  // Arrays, as single lanes are slow to reach.
+  store(entries, table);
+  store(bytes, indices);
+#pragma GCC unroll 1
+  for (uint8_t& byte : bytes) byte = entries[byte];
+  return load(bytes);
 }
 inline u16v pair_squares(u8v x) {
   const u16v even = u16v(x) & 0xff, odd = u16v(x) >> 8;

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from nnsembed.errors import UsageError
+from nnsembed.errors import UsageError, how_to_install
 from nnsembed.storage.atomic import FilePath, atomic_write
 
 _FORMATS = ("png", "svg", "pdf")
@@ -18,7 +18,7 @@ _LOWEST_RECALL = 0.8
 def check_can_plot(path: FilePath) -> None:
     """Refuse, before anything is measured, a chart that could not be drawn."""
     if importlib.util.find_spec("matplotlib") is None:
-        raise UsageError("plots need matplotlib: pip install 'nnsembed[plot]'")
+        raise UsageError(f"plots need matplotlib: {how_to_install('plot')}")
     if _format(path) not in _FORMATS:
         raise UsageError(f"{path}: a plot's name must end in .png, .svg or .pdf")
 

@@ -1,6 +1,7 @@
 """`nnsembed bench`."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from nnsembed.bench.scoring import Problem
 from nnsembed.bench.subject import Subject
 from nnsembed.bench.survey import hold_out, sample_queries, survey
 from nnsembed.cli import options
+from nnsembed.cli.inputs import read_sample_queries
 from nnsembed.errors import UsageError
 from nnsembed.spaces import space_for
 from nnsembed.storage.atomic import check_writable
@@ -107,14 +109,7 @@ def _read(
         norm = {name: settings[name] for name in ("norm", "p", "shape")}
         space, points = space_for(table.values, **norm)
 
-    def read_queries(source: str) -> np.ndarray:
-        plain = reading._replace(columns=None, label_column=None, input_format=None)
-        found = formats.read_points(
-            source, plain._replace(role="queries", expected_names=table.column_names)
-        )
-        with options.blaming(source):
-            return space.check(found.values)
-
+    read_queries = partial(read_sample_queries, reading=reading, data=table, space=space)
     if queries is None:
         with options.blaming(data):
             points, asked = hold_out(points, seed)

@@ -11,7 +11,7 @@ import numpy as np
 import nnsembed
 from nnsembed import formats
 from nnsembed.cli import options
-from nnsembed.cli.inputs import read_labelled
+from nnsembed.cli.inputs import read_labelled, read_sample_queries
 from nnsembed.errors import UsageError
 from nnsembed.spaces import space_for
 from nnsembed.storage.atomic import check_writable
@@ -152,15 +152,9 @@ def _read_side_files(
     with options.blaming(data):
         space, _ = space_for(first_point, **norm)
     if weights is not None:
-        found["weights"] = formats.read_weights(weights)
+        found["weights"] = formats.read_weights(weights, table.column_names)
         with options.blaming(weights):
             space_for(first_point, weights=found["weights"], **norm)
     if calibrate is not None:
-        # The flags that pick columns or a format describe DATA, and seldom fit the queries too.
-        as_queries = reading._replace(columns=None, label_column=None, input_format=None)
-        sample = formats.read_points(
-            calibrate, as_queries._replace(role="queries", expected_names=table.column_names)
-        )
-        with options.blaming(calibrate):
-            found["calibrate"] = space.check(sample.values)
+        found["calibrate"] = read_sample_queries(calibrate, reading, table, space)
     return found

@@ -116,7 +116,7 @@ def _check_outputs(
 def _fit(data: str, table: formats.Table, settings: dict[str, Any]) -> Embedding:
     weights = settings["weights"]
     if weights is not None:
-        settings = settings | {"weights": formats.read_weights(weights)}
+        settings = settings | {"weights": formats.read_weights(weights, table.column_names)}
     if weights is not None and settings["norm"] == "lp":
         with options.blaming(weights):  # checked here so that an error names the right file
             LpSpace(settings["p"], math.prod(table.values.shape[1:]), settings["weights"])

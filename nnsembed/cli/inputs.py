@@ -10,7 +10,9 @@ import numpy as np
 
 import nnsembed
 from nnsembed import formats
+from nnsembed.cli import options
 from nnsembed.errors import DataError, NnsembedWarning, UsageError
+from nnsembed.spaces import Space
 from nnsembed.storage.atomic import check_writable
 from nnsembed.storage.lock import write_lock
 from nnsembed.storage.mapping import input_name
@@ -22,6 +24,20 @@ by_option = click.option(
 )
 
 _MAX_ID_DIGITS = 18
+
+
+def read_sample_queries(
+    source: str, reading: formats.ReadOptions, data: formats.Table, space: Space
+) -> np.ndarray:
+    """Checked queries that come beside `data`.
+
+    The flags that pick columns or a format describe the data, and seldom fit the queries too.
+    """
+    plain = reading._replace(columns=None, label_column=None, input_format=None)
+    as_queries = plain._replace(role="queries", expected_names=data.column_names)
+    values = formats.read_points(source, as_queries).values
+    with options.blaming(source):
+        return space.check(values)
 
 
 def read_labelled(

@@ -101,7 +101,7 @@ def _families(
     extent = np.linalg.norm(np.maximum(-low, high), guarantee.q)
     near = np.array(1 + _ROUNDING * (1 + 4 * extent))
     if guarantee.hash == "l2":
-        for width in float(near) * 2 ** np.arange(0.5, 16, 0.25):
+        for width in float(near) * 2 ** np.arange(0.5, 12, 0.5):
             rates = Projections.collision_rate(np.append(near, gaps), width)
             yield float(np.float32(width)), 0, float(rates[0]) * (1 - _ROUNDING), rates[1:]
     elif (edges := float((high - low).sum())) > near:

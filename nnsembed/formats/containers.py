@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nnsembed.errors import how_to_install
 from nnsembed.formats.binary import Header, npy_header, read_npy
 from nnsembed.formats.source import Source
 from nnsembed.formats.stacks import check_limits, counts_last, rows_per_block, sliced, spell_shape
@@ -28,7 +29,7 @@ def import_extra(source: Source, module: str, extra: str) -> ModuleType:
     except ImportError:
         raise source.error(
             f"reading it needs {module.partition('.')[0]}, from the {extra} extra: "
-            f'run pip install ".[{extra}]" in the nnsembed folder'
+            f"{how_to_install(extra)}"
         ) from None
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from nnsembed.errors import DataError
 from nnsembed.formats.arrays import open_array_writer
-from nnsembed.storage.atomic import _removed_on_signal
+from nnsembed.storage.atomic import removed_on_signal
 from nnsembed.storage.layout import checksum
 
 
@@ -76,7 +76,7 @@ def scratch_copy(parts: Iterable[np.ndarray], manifest: Path) -> Iterator[np.nda
         with open_array_writer(str(path)) as writer:
             for part in parts:
                 writer.write(part)
-        with _removed_on_signal(path):
+        with removed_on_signal(path):
             yield np.load(path, mmap_mode="r")
     finally:
         path.unlink(missing_ok=True)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
-from nnsembed.errors import UsageError
+from nnsembed.errors import UsageError, how_to_install
 from nnsembed.index import Index
 from nnsembed.shards.manifest import Shard
 
@@ -41,8 +41,5 @@ def workers_at(scheduler: str | None) -> Workers:
     try:
         from nnsembed.shards.cluster import Cluster
     except ImportError:
-        raise UsageError(
-            "--scheduler needs dask.distributed, from the dask extra: "
-            'run pip install ".[dask]" in the nnsembed folder'
-        ) from None
+        raise UsageError(f"--scheduler needs dask.distributed: {how_to_install('dask')}") from None
     return Cluster(scheduler)

@@ -116,7 +116,7 @@ def _replacement(name: str) -> Iterator[BinaryIO]:
         with io.BufferedRandom(_SyncingFile(descriptor, "r+", closefd=False)) as file:
             yield file
         os.fsync(descriptor)
-        with _removed_on_signal(draft):
+        with removed_on_signal(draft):
             if not draft.exists():
                 # Python only follows the link in /proc when it is given some dir_fd.
                 os.link(_OPEN_FILES / str(descriptor), draft, src_dir_fd=descriptor)
@@ -133,7 +133,7 @@ def _draft(target: Path) -> Iterator[tuple[int, Path]]:
         if descriptor is not None:
             yield descriptor, draft
         else:
-            with _removed_on_signal(draft):
+            with removed_on_signal(draft):
                 descriptor = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
                 yield descriptor, draft
     except OSError as error:
@@ -156,7 +156,7 @@ def _open_unnamed(folder: Path) -> int | None:
 
 
 @contextmanager
-def _removed_on_signal(draft: Path) -> Iterator[None]:
+def removed_on_signal(draft: Path) -> Iterator[None]:
     """Have the signals that would end the process on the spot remove `draft` first."""
 
     def remove_and_die(number: int, _frame: object) -> None:

@@ -17,6 +17,7 @@ from nnsembed.bench.peers.nmslib_hnsw import Nmslib
 from nnsembed.bench.peers.scans import FaissFlat, NumpyScan, SimdScan, SklearnScan
 from nnsembed.bench.peers.usearch_hnsw import Usearch
 from nnsembed.bench.scoring import Judge, Problem
+from nnsembed.errors import how_to_install
 from nnsembed.spaces import space_for
 
 
@@ -112,7 +113,7 @@ def test_compiled_kernels_agree_with_scipy(p):
 @pytest.mark.parametrize(
     ("kind", "time_limit", "reason"),
     [
-        (fake_peers.Missing, 60, "needs a_module_that_nobody_has: pip install 'nnsembed[peers]'"),
+        (fake_peers.Missing, 60, f"needs a_module_that_nobody_has: {how_to_install('peers')}"),
         (fake_peers.Raising, 60, "failed: RuntimeError: too few points"),
         (fake_peers.Crashing, 60, "failed: its build crashed"),
         (fake_peers.Endless, 0.2, "ran out of time: its build took over 0.2 s"),

@@ -45,6 +45,13 @@ def test_weights_are_scipys(folder):
     assert distances(b"1 2\n") == pytest.approx([3])
 
 
+def test_named_weights_follow_the_columns(folder):
+    Path("origin.csv").write_text("x,y\n0,0\n")
+    Path("weights.csv").write_text("y,x\n2,1\n")
+    run("build", "origin.csv", "--weights", "weights.csv").succeeded()
+    assert distances(b"1 2\n") == pytest.approx([3])
+
+
 def test_columns_are_chosen_by_flag_and_matched_by_name(folder):
     Path("towns.csv").write_text("x,y,people,code\n0,0,9,71\n3,4,8,72\n")
     run("build", "towns.csv", "--columns", "x,y", "--label-column", "code").succeeded()

@@ -126,5 +126,5 @@ def test_flat_rows_are_embedded_as_matrices(blobs):
 def test_a_missing_scikit_learn_is_named_with_its_cure(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
     monkeypatch.delitem(sys.modules, "nnsembed.sklearn")
-    with pytest.raises(ImportError, match=r"scikit-learn.*pip install 'nnsembed\[sklearn\]'"):
+    with pytest.raises(ImportError, match=r'scikit-learn.*pip install "\.\[sklearn\]"'):
         importlib.import_module("nnsembed.sklearn")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nnsembed.bench.method import Method, exact_method
+from nnsembed.errors import how_to_install
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.spaces import Space
 
@@ -30,7 +31,7 @@ class Peer(ABC):
         self.points = points
         self.threads = threads
         if missing := [name for name in self.modules if importlib.util.find_spec(name) is None]:
-            raise PeerUnavailable(f"needs {' and '.join(missing)}: pip install 'nnsembed[peers]'")
+            raise PeerUnavailable(f"needs {' and '.join(missing)}: {how_to_install('peers')}")
 
     def _by_blocks(
         self, search: Callable[[slice], np.ndarray], count: int, size: int
