@@ -2,6 +2,7 @@
 #include <nanobind/stl/optional.h>
 
 #include "bind.hpp"
+#include "byte_ruler.hpp"
 #include "scan.hpp"
 #include "schatten_ruler.hpp"
 
@@ -114,6 +115,10 @@ class Measure {
     const size_t width = queries.shape(1), entries = rows_ * columns_;
     if (entries == 0) {
       require_shapes(width == points_.width());
+      if (scales_.size() == 0 && ByteRuler::suits(points_, p_, view(queries))) {
+        ByteRuler ruler(points_, p_);
+        return use(ruler);
+      }
       LpRuler ruler(points_, p_, view(scales_));
       return use(ruler);
     }

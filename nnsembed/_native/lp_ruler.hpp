@@ -18,19 +18,7 @@ class LpRuler {
   LpRuler(const Points& points, double p, std::span<const double> column_scales)
       : points(points), p_(p), scales_(column_scales), gaps_(padded<double>(points.width())) {}
 
-  // Gaps between bytes and a query of whole numbers are few, so a table holds their powers.
-  void aim(const double* query) {
-    query_ = query;
-    use_table_ = points.are_bytes() && scales_.empty() && !is_whole(p_) && p_ < 100;
-    if (!use_table_) return;
-    size_t whole = 0;
-    for (size_t at = 0; at < points.width(); ++at)
-      whole += query[at] == (query[at] + kRoundingShift) - kRoundingShift;
-    use_table_ = whole == points.width();
-    if (!use_table_ || !powers_.empty()) return;
-    for (int gap = -kTableReach; gap < kTableReach; ++gap) powers_.push_back(std::abs(gap));
-    raise(powers_.data(), powers_.size(), p_);
-  }
+  void aim(const double* query) { query_ = query; }
 
   template <class Sink>
   void measure(int32_t row, int64_t tag, Sink& sink) {
@@ -40,7 +28,6 @@ class LpRuler {
     }
     const double largest = largest_of(gaps_.data(), gaps_.size());
     if (largest > sink.limit() * kProofMargin) return;
-    if (use_table_ && largest < kTableReach) return sink.take(tag, rounded(norm_by_table()));
     sink.take(tag, rounded(norm_of(gaps_.data(), gaps_.size(), largest, p_)));
   }
 
@@ -50,21 +37,9 @@ class LpRuler {
   const Points& points;
 
  private:
-  static constexpr int kTableReach = 256;
-
-  double norm_by_table() const {
-    const double* const power = &powers_[kTableReach];
-    double sums[4] = {};
-    for (size_t at = 0; at < gaps_.size(); at += 4) {
-      for (size_t part = 0; part < 4; ++part) sums[part] += power[int64_t(gaps_[at + part])];
-    }
-    return root((sums[0] + sums[1]) + (sums[2] + sums[3]), p_);
-  }
-
   double p_;
   std::span<const double> scales_;
-  Aligned<double> gaps_, powers_;
-  bool use_table_ = false;
+  Aligned<double> gaps_;
   const double* query_ = nullptr;
 };
 

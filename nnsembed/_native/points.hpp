@@ -23,11 +23,15 @@ class Points {
   explicit Points(Matrix<const T> matrix)
       : bytes_{reinterpret_cast<const char*>(matrix.data), matrix.rows, matrix.columns * sizeof(T)},
         width_(matrix.columns),
-        are_bytes_(sizeof(T) == 1),
+        are_uint8_(std::is_same_v<T, uint8_t>),
         subtract_(&subtract_as<T>) {}
 
   size_t width() const { return width_; }
-  bool are_bytes() const { return are_bytes_; }
+  bool are_uint8() const { return are_uint8_; }
+
+  const uint8_t* uint8_row(int32_t row) const {
+    return reinterpret_cast<const uint8_t*>(bytes_.at(row).data());
+  }
 
   void prefetch_row(int32_t row) const {
     prefetch(bytes_.at(row).data(), smaller(bytes_.columns + kLineBytes - 1, 16 * kLineBytes));
@@ -48,7 +52,7 @@ class Points {
 
   Matrix<const char> bytes_;
   size_t width_;
-  bool are_bytes_;
+  bool are_uint8_;
   void (*subtract_)(const char*, const double*, double*, size_t);
 };
 

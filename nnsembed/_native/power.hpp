@@ -12,6 +12,19 @@ namespace nnsembed {
 
 constexpr double kRoundingShift = 0x1.8p52;  // Adding it leaves a whole number in the low bits.
 
+// Horner's rule on the even and the odd terms apart, which halves the chain of dependent steps.
+template <size_t Count>
+inline f64v polynomial(f64v x, const double (&coefficients)[Count]) {
+  static_assert(Count % 2 == 0);
+  const f64v square = x * x;
+  f64v even = splat(coefficients[Count - 2]), odd = splat(coefficients[Count - 1]);
+  for (size_t at = Count - 2; at > 0; at -= 2) {
+    even = even * square + coefficients[at - 2];
+    odd = odd * square + coefficients[at - 1];
+  }
+  return even + odd * x;
+}
+
 // log2(x), within 1e-13, from the series of atanh. Zero gives -1023.
 inline f64v log2_of(f64v x) {
   constexpr uint64_t sqrt_half = std::bit_cast<uint64_t>(std::numbers::sqrt2 / 2);
@@ -20,10 +33,9 @@ inline f64v log2_of(f64v x) {
   const f64v mantissa = f64v(u64v(x) - (biased << 52) + one);
   const f64v exponent =
       f64v(biased + std::bit_cast<uint64_t>(kRoundingShift)) - (kRoundingShift + 1023);
-  const f64v z = (mantissa - 1) / (mantissa + 1), square = z * z;
-  f64v series = splat(1.0 / 15);
-#pragma GCC unroll 8
-  for (int odd = 13; odd > 0; odd -= 2) series = series * square + 1.0 / odd;
+  const f64v z = (mantissa - 1) / (mantissa + 1);
+  const f64v series =
+      polynomial(z * z, {1.0, 1.0 / 3, 1.0 / 5, 1.0 / 7, 1.0 / 9, 1.0 / 11, 1.0 / 13, 1.0 / 15});
   return exponent + z * series * (2 * std::numbers::log2e);
 }
 
@@ -31,10 +43,9 @@ inline f64v log2_of(f64v x) {
 inline f64v exp2_of(f64v y) {
   const f64v shifted = y + kRoundingShift;
   const f64v rest = (y - (shifted - kRoundingShift)) * std::numbers::ln2;
-  double coefficient = 1.0 / 3628800;
-  f64v series = splat(coefficient);
-#pragma GCC unroll 10
-  for (int degree = 10; degree > 0; --degree) series = series * rest + (coefficient *= degree);
+  const f64v series =
+      1 + rest * polynomial(rest, {1.0, 1.0 / 2, 1.0 / 6, 1.0 / 24, 1.0 / 120, 1.0 / 720,
+                                   1.0 / 5040, 1.0 / 40320, 1.0 / 362880, 1.0 / 3628800});
   return f64v(u64v(series) + (u64v(shifted) << 52));
 }
 

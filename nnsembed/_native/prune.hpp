@@ -46,8 +46,11 @@ class Pruner {
   void rank(const Code* origin, std::span<const int32_t> candidates) {
     ranked_.clear();
     for (size_t at = 0; at < candidates.size(); at += 4) {
-      const auto upcoming = candidates.subspan(smaller(at + 8, candidates.size() - 1));
-      const f32x4 scores = scorer_(Quartet(codes_, origin, candidates.subspan(at), upcoming));
+      Quartet quartet(codes_, origin, candidates.subspan(at));
+      for (size_t row = 0; row < 4; ++row) {
+        quartet.ahead[row] = codes_[candidates[smaller(at + 8 + row, candidates.size() - 1)]];
+      }
+      const f32x4 scores = scorer_(quartet);
       for (size_t lane = 0; lane < 4 && at + lane < candidates.size(); ++lane) {
         ranked_.push_back(Scored::of(scores[lane], candidates[at + lane]));
       }
@@ -59,8 +62,7 @@ class Pruner {
 
   bool is_covered(Scored candidate, std::span<const int32_t> edges) const {
     for (size_t at = 0; at < edges.size(); at += 4) {
-      const Quartet quartet(codes_, codes_[candidate.vertex()], edges.subspan(at),
-                            edges.subspan(at));
+      const Quartet quartet(codes_, codes_[candidate.vertex()], edges.subspan(at));
       if (any(scorer_(quartet) * factor_ < candidate.score())) return true;
     }
     return false;

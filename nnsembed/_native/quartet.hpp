@@ -13,14 +13,11 @@ struct Quartet {
   const Code* rows[4];
   const Code* ahead[4];  // Rows that will be scored soon.
 
-  // Up to four `ids` and `upcoming` ids, all checked. The last of each fills any spare places.
-  Quartet(Matrix<const Code> codes, const Code* query, std::span<const int32_t> ids,
-          std::span<const int32_t> upcoming)
+  // Up to four `ids`, all checked. The last fills any spare places.
+  Quartet(Matrix<const Code> codes, const Code* query, std::span<const int32_t> ids)
       : query(query), length(codes.columns) {
-    for (size_t row = 0; row < 4; ++row) {
-      rows[row] = codes[ids[smaller(row, ids.size() - 1)]];
-      ahead[row] = codes[upcoming[smaller(row, upcoming.size() - 1)]];
-    }
+    for (size_t row = 0; row < 4; ++row)
+      ahead[row] = rows[row] = codes[ids[smaller(row, ids.size() - 1)]];
   }
 
   // Joins term(query vector, row vector, row) along each row, then across its lanes. Fetching a

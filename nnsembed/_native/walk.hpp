@@ -78,17 +78,16 @@ class Walker {
   Walker(Scorer scorer, Matrix<const Code> codes, Matrix<const int32_t> graph, Walks<Code> walks)
       : scorer_(scorer), codes_(codes), graph_(graph), walks_(walks) {}
 
-  // In each turn one walk scores its fresh vertices while the codes of the next one's are
-  // fetched. The third is waiting for its row of the graph.
+  // A walk's step has three stages, each in its own turn: its row of the graph is fetched, then
+  // the codes of its fresh vertices, and then they are scored.
   void run(Breadth breadth) {
     const Walk blank{Beam(breadth, walks_.found.columns, scorer_.power), IdSet(codes_.rows)};
-    std::array<Walk, 3> walks{blank, blank, blank};
-    Walk *current = &walks[0], *next = &walks[1], *waiting = &walks[2];
-    while (finished_ < walks_.queries.rows) {
-      gather(*next);
-      score(*current, next->fresh);
-      if (current->query != kIdle) advance(*current);
-      current = std::exchange(next, std::exchange(waiting, current));
+    std::vector<Walk> walks(walks_.queries.rows > 1 ? 4 : 1, blank);
+    for (size_t turn = 0, last = walks.size() - 1; finished_ < walks_.queries.rows; ++turn) {
+      gather(walks[(turn + 2) & last]);
+      Walk& walk = walks[turn & last];
+      score(walk);
+      if (walk.query != kIdle) advance(walk);
     }
   }
 
@@ -100,6 +99,7 @@ class Walker {
     IdSet seen;
     size_t query = kIdle;
     std::span<const int32_t> neighbours = {}, fresh = {};
+    size_t due = 0;  // How far the queue must be fetched before `fresh` is scored.
   };
 
   void gather(Walk& walk) {
@@ -110,32 +110,36 @@ class Walker {
       walk.neighbours = walks_.seeds.at(walk.query);
     }
     walk.fresh = walk.seen.insert(std::exchange(walk.neighbours, {}));
+    for (const int32_t id : walk.fresh) queue_[queued_++ % queue_.size()] = id;
+    walk.due = queued_;
   }
 
-  void score(Walk& walk, std::span<const int32_t> upcoming) {
+  void score(Walk& walk) {
+    while (fetched_ < walk.due)
+      prefetch(next_to_fetch(), smaller(codes_.columns * sizeof(Code), 16 * kLineBytes));
     for (std::span<const int32_t> ids = walk.fresh; !ids.empty();) {
       // Candidates are set aside without a branch, and the few that pass are offered together.
       std::array<Scored, 33> passed;
       size_t count = 0;
       const float limit = walk.beam.limit();
       for (int round = 0; round < 8 && !ids.empty(); ++round) {
-        const Quartet quartet(codes_, walks_.queries[walk.query], ids,
-                              upcoming.empty() ? ids : upcoming);
+        Quartet quartet(codes_, walks_.queries[walk.query], ids);
+        for (const Code*& ahead : quartet.ahead) ahead = next_to_fetch();
         const f32x4 scores = scorer_(quartet);
         for (size_t lane = 0; lane < 4; ++lane) {
           passed[count] = Scored::of(scores[lane], ids[smaller(lane, ids.size() - 1)]);
           count += (scores[lane] < limit) & (lane < ids.size());
         }
-        ids = after_four(ids);
-        upcoming = after_four(upcoming);
+        ids = ids.subspan(smaller(ids.size(), size_t{4}));
       }
       walk.beam.offer({passed.data(), count});
     }
-    for (const int32_t id : upcoming) prefetch(codes_[id], 2 * kLineBytes);
   }
 
-  static std::span<const int32_t> after_four(std::span<const int32_t> ids) {
-    return ids.subspan(smaller(ids.size(), size_t{4}));
+  // With nothing queued, it repeats the last.
+  const Code* next_to_fetch() {
+    fetched_ += fetched_ < queued_;
+    return codes_[queue_[(fetched_ - 1) % queue_.size()]];
   }
 
   void advance(Walk& walk) {
@@ -157,6 +161,8 @@ class Walker {
   Matrix<const int32_t> graph_;
   Walks<Code> walks_;
   size_t started_ = 0, finished_ = 0;
+  std::array<int32_t, 1024> queue_{};  // Codes to fetch. Overrunning it only loses prefetches.
+  size_t queued_ = 0, fetched_ = 0;
 };
 
 }  // namespace nnsembed

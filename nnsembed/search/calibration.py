@@ -1,8 +1,10 @@
 """What the build learnt about recall, and the plan that it implies for any request."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +22,7 @@ class Curve:
     route: Route
     queries: int
     distance: float  # the median distance of the k-th neighbour
-    far_distance: float  # and its 99th percentile
+    far_distance: float  # hardly any calibrating query had it this far away
     scan_work: float
     efforts: list[float]
     shortlists: list[float]
@@ -51,42 +53,59 @@ class Curve:
         return float(np.interp(effort, self.efforts, values)) * beyond
 
 
+class Way(NamedTuple):
+    """How to serve one kind of request without a scan."""
+
+    effort: float
+    plan: Plan
+    work: float
+    scan_work: float
+    far_distance: float
+
+
 @dataclass(frozen=True)
 class Calibration:
     growth: float  # the j-th neighbour's distance grows as j to this power
     curves: list[Curve]  # by rising k; none if there are too few points to measure anything
 
-    def effort_for(self, k: int, recall: float) -> float:
-        """inf if a scan is the cheaper way, or the only sure one."""
+    @cached_property
+    def for_recall(self) -> Callable[[int, float], Way | None]:
+        """From (k, recall); None if a scan is the cheaper way, or the only sure one."""
+        return lru_cache(self._for_recall)
+
+    @cached_property
+    def for_effort(self) -> Callable[[int, float], Way]:
+        """From (k, effort). Both are remembered, as working one out costs more than a query."""
+        return lru_cache(self._for_effort)
+
+    def _for_recall(self, k: int, recall: float) -> Way | None:
         if recall >= 1 or not self.curves:
-            return math.inf
-        blend = self._blend(k)
-        effort = sum(share * scale * curve.effort_for(recall) for curve, share, scale in blend)
-        return (
-            effort if effort < math.inf and self.work(k, effort) < self.scan_work(k) else math.inf
+            return None
+        effort = sum(
+            share * scale * curve.effort_for(recall) for curve, share, scale in self._blend(k)
         )
+        if effort == math.inf:
+            return None
+        way = self._for_effort(k, effort)
+        return way if way.work < way.scan_work else None
 
-    def plan(self, k: int, effort: float) -> Plan:
-        if not self.curves:
-            return make_plan("graph", k, effort, self.growth, k + effort)
-        blend = self._blend(k)
-        extra = sum(
-            share * scale * (curve.shortlist_at(effort / scale) - curve.k)
-            for curve, share, scale in blend
+    def _for_effort(self, k: int, effort: float) -> Way:
+        route: Route = "graph"
+        extra = 0.0 if self.curves else effort
+        work = scan_work = far_distance = 0.0
+        for curve, share, scale in self._blend(k):
+            route = curve.route
+            extra += share * scale * (curve.shortlist_at(effort / scale) - curve.k)
+            work += share * scale * curve.work_at(effort / scale)
+            scan_work += share * curve.scan_work
+            far_distance += share * scale**self.growth * curve.far_distance
+        return Way(
+            effort,
+            make_plan(route, k, effort, self.growth, k + extra),
+            work,
+            scan_work,
+            far_distance,
         )
-        return make_plan(blend[-1][0].route, k, effort, self.growth, k + extra)
-
-    def work(self, k: int, effort: float) -> float:
-        blend = self._blend(k)
-        return sum(share * scale * curve.work_at(effort / scale) for curve, share, scale in blend)
-
-    def scan_work(self, k: int) -> float:
-        return sum(share * curve.scan_work for curve, share, _ in self._blend(k))
-
-    def far_distance(self, k: int) -> float:
-        """Hardly any calibrating query had its k-th neighbour further away."""
-        blend = self._blend(k)
-        return sum(share * scale**self.growth * curve.far_distance for curve, share, scale in blend)
 
     def _blend(self, k: int) -> list[tuple[Curve, float, float]]:
         """The curves that speak for `k`: each with its share, and the factor on its efforts."""
@@ -99,13 +118,13 @@ class Calibration:
     def describe(self) -> dict[str, Any]:
         """For each calibrated k, how some common requests are met."""
 
-        def way(curve: Curve, recall: float) -> str:
-            effort = self.effort_for(curve.k, recall)
-            return "scan" if effort == math.inf else f"{curve.route}, effort {math.ceil(effort)}"
+        def summary(curve: Curve, recall: float) -> str:
+            way = self.for_recall(curve.k, recall)
+            return "scan" if way is None else f"{curve.route}, effort {math.ceil(way.effort)}"
 
         return {
             f"k={curve.k}": {"queries": curve.queries}
-            | {f"recall {recall}": way(curve, recall) for recall in (0.9, 0.95, 0.99)}
+            | {f"recall {recall}": summary(curve, recall) for recall in (0.9, 0.95, 0.99)}
             for curve in self.curves
         }
 

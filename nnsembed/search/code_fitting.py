@@ -103,7 +103,10 @@ def _byte_grid(values: np.ndarray, coordinates: Coordinates) -> _Grid:
 
 def _float_grid(values: np.ndarray, coordinates: Coordinates) -> _Grid:
     """Centre sorted columns and bring them to order 1, where float32 serves any data."""
-    middle = np.nan_to_num(values[len(values) // 2])
+    low, middle, high = np.nan_to_num(values[len(values) * np.array([1, 5, 9]) // 10])
+    # Floats are finest near zero, where data of widely varying scale crowds. So it stays the
+    # origin unless a column lies well away from it.
+    middle = np.where(np.abs(middle) > 2 * (high - low), middle, 0)
     sizes = np.nan_to_num(np.abs(values - middle) * coordinates.scales).max(axis=1)
     scale = 1 / np.median(sizes[sizes > 0]) if sizes.any() else 1.0
     return _Grid(np.dtype(np.float32), middle, _usable(scale, values), 0.0)

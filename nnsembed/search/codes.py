@@ -84,7 +84,7 @@ class Coder:
     def blurs(self, codes: np.ndarray) -> np.ndarray:
         """For each code, the distance within which rounding hides the order of its neighbours."""
         if self.scale and self.dtype == np.float32:
-            return 1e-5 * np.abs(codes).max(axis=1)
+            return 1e-5 * np.abs(codes).max(axis=1) + 1e-18  # below that, squares vanish
         return np.full(len(codes), self.resolution / 2 if self.scale else np.inf)
 
     def separations(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -114,12 +114,12 @@ class Engine:
         with np.errstate(all="ignore"):
             nearest, furthest = answers.distances[:, [0, -1]].T * self.coder.scale
         allowance = furthest / 4 + self.coder.resolution / 8
-        failed = (answers.rows[:, -1] == NONE) | ((shortlists.clipped > allowance) & (furthest > 0))
+        failed = (answers.rows[:, -1] == NONE) | (shortlists.clipped > allowance)
         blurs = self.coder.blurs(shortlists.codes)
         if len(close := np.flatnonzero(nearest < blurs)):
             last = self.codes[shortlists.vertices[close, :_CROWD][:, -1]]
             failed[close] |= self.coder.separations(shortlists.codes[close], last) < blurs[close]
-        return failed
+        return failed & (answers.distances[:, -1] > 0)
 
     def to_document(self) -> dict[str, Any]:
         return {

@@ -44,7 +44,7 @@ def _rounds(code_bytes: int) -> tuple[_Round, _Round, _Round]:
 
     That one is narrower on long codes, where each comparison costs several times as much.
     """
-    width = 96 if code_bytes <= 256 else 48
+    width = 96 if code_bytes <= 384 else 48
     return (
         _Round(slice(0, 6), 12, Breadth(1, 1, 0, 1.0), 16),
         _Round(slice(6, 8), 8, Breadth(1, width // 8, width // 4, 1.0), width // 3 + 4),

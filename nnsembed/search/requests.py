@@ -11,14 +11,14 @@ import numpy as np
 from nnsembed.arrays import NONE, Answers, Lists
 from nnsembed.limits import require_memory
 from nnsembed.parallel import blocks, ordered_map
-from nnsembed.search.calibration import Calibration
+from nnsembed.search.calibration import Calibration, Way
 from nnsembed.search.engine import Engine
 from nnsembed.spaces.ruler import ROUNDED_UP
 
 _WORK_A_BLOCK = 1e8
 _VALUES_A_BLOCK = 1 << 17
 _FIRST_RANGE_GUESS = 10  # points in range
-_STRANGE, _VERY_STRANGE = 1.1, 2.0  # times the far distance of the calibration
+_VERY_STRANGE = 2  # times the far distance
 _STRANGERS_EFFORT = 128
 
 
@@ -57,9 +57,8 @@ class Server:
         if request.k is None or request.radius < math.inf or request.allowed is not None:
             return self._widen(queries)
         k = min(request.k, self._eligible)
-        effort = self._effort(k)
-        if effort < math.inf:
-            return self._search(queries, k, effort)
+        if way := self._way(k):
+            return self._search(queries, k, way)
         return self._scan(lambda block: self.engine.exact(block, k), queries, k)
 
     @cached_property
@@ -71,41 +70,36 @@ class Server:
     def _eligible(self) -> int:
         return len(self._groups.items)
 
-    def _effort(self, k: int) -> float:
-        """inf for a scan."""
-        if self.request.effort is None:
-            return self.calibration.effort_for(k, self.request.recall)
-        return self.request.effort if self.request.effort < self.engine.vertices else math.inf
+    def _way(self, k: int) -> Way | None:
+        """None for a scan."""
+        effort = self.request.effort
+        if effort is None:
+            return self.calibration.for_recall(k, self.request.recall)
+        return self.calibration.for_effort(k, effort) if effort < self.engine.vertices else None
 
-    def _search(self, queries: np.ndarray, k: int, effort: float) -> Answers:
-        plan = self.calibration.plan(k, effort)
-
+    def _search(self, queries: np.ndarray, k: int, way: Way) -> Answers:
         def search(block: np.ndarray) -> Answers:
-            answers = self.engine.search(block, k, plan)
-            return (
-                answers if self.request.effort else self._revisit_strangers(block, answers, effort)
-            )
+            answers = self.engine.search(block, k, way.plan)
+            return answers if self.request.effort else self._revisit_strangers(block, answers, way)
 
-        size = int(min(256, _WORK_A_BLOCK // (1 + self.calibration.work(k, effort))))
-        return self._run(search, queries, k, size)
+        return self._run(search, queries, k, int(min(256, _WORK_A_BLOCK // (1 + way.work))))
 
-    def _revisit_strangers(self, queries: np.ndarray, answers: Answers, effort: float) -> Answers:
+    def _revisit_strangers(self, queries: np.ndarray, answers: Answers, way: Way) -> Answers:
         """The calibration says nothing of a query much further from the data than its own were.
 
         Such a query gets far more effort, and a scan if it is stranger still.
         """
-        k = answers.rows.shape[1]
-        far = self.calibration.far_distance(k)
-        strange = (answers.distances[:, -1] > _STRANGE * far) & (
-            answers.evaluations < self.engine.vertices
-        )
-        if not strange.any():
+
+        def is_beyond(distance: float, found: Answers) -> np.ndarray:
+            was_scanned = found.evaluations >= self.engine.vertices
+            return (found.distances[:, -1] > distance) & ~was_scanned
+
+        if not (strange := is_beyond(way.far_distance, answers)).any():
             return answers
-        plan = self.calibration.plan(k, _STRANGERS_EFFORT + 4 * effort)
-        again = self.engine.search(queries[strange], k, plan)
-        lost = (again.distances[:, -1] > _VERY_STRANGE * far) & (
-            again.evaluations < self.engine.vertices
-        )
+        k = answers.rows.shape[1]
+        wider = self.calibration.for_effort(k, _STRANGERS_EFFORT + 4 * way.effort)
+        again = self.engine.search(queries[strange], k, wider.plan)
+        lost = is_beyond(_VERY_STRANGE * way.far_distance, again)
         return answers.replaced(strange, self.engine.settle(queries[strange], again, lost))
 
     def _scan(self, scan: Callable[[np.ndarray], Answers], queries: np.ndarray, k: int) -> Answers:
@@ -131,8 +125,8 @@ class Server:
         if request.radius < math.inf:
             width = min(width, _FIRST_RANGE_GUESS)
         pending, parts = np.arange(len(queries)), list[tuple[np.ndarray, Answers]]()
-        while len(pending) and (effort := self._effort_below_a_scan(width)) < math.inf:
-            found = self._search(queries[pending], width, effort)
+        while len(pending) and (way := self._way_below_a_scan(width)):
+            found = self._search(queries[pending], width, way)
             wanted = (found.rows != NONE) & (found.distances <= request.radius * ROUNDED_UP)
             if request.allowed is not None:
                 wanted &= request.allowed[found.rows]
@@ -158,12 +152,10 @@ class Server:
         np.minimum(whole.distances, request.radius, out=whole.distances, where=whole.rows != NONE)
         return whole
 
-    def _effort_below_a_scan(self, width: int) -> float:
+    def _way_below_a_scan(self, width: int) -> Way | None:
         total = len(self.engine.ruler.points)
-        if width >= total or (effort := self._effort(width)) == math.inf:
-            return math.inf
-        scan_work = self.calibration.scan_work(width) * self._eligible / total
-        return effort if self.calibration.work(width, effort) < scan_work else math.inf
+        way = self._way(width) if width < total else None
+        return way if way and way.work < way.scan_work * self._eligible / total else None
 
     def _scan_in_range(self, queries: np.ndarray, k: int) -> Answers:
         def scan(block: np.ndarray) -> Answers:

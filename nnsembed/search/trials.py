@@ -42,12 +42,14 @@ def measure_curve(engine: Engine, truth: Truth, route: Route, growth: float, thr
         if trials[-1].work > truth.scan_work / 1.5 or _has_levelled_off(trials, sample):
             break
     efforts, shortlists, recalls, works = np.array(trials).T
+    median, high = np.sort(truth.radii)[[count // 2, count * 99 // 100]].tolist()
+    tail = math.sqrt(high / median) if 0 < high < 16 * median else 4  # a wide spread goes further
     return Curve(
         k=truth.k,
         route=route,
         queries=count,
-        distance=float(np.sort(truth.radii)[count // 2]),
-        far_distance=float(np.sort(truth.radii)[count * 99 // 100]),
+        distance=median,
+        far_distance=high * tail,
         scan_work=float(truth.scan_work),
         efforts=efforts.tolist(),
         shortlists=np.maximum.accumulate(shortlists).tolist(),
@@ -101,7 +103,7 @@ def _try(engine: Engine, truth: Truth, effort: int, plan: Plan, threads: int) ->
     # More effort cuts the misses about as the square of the work, which sets the rate of exchange.
     best = int(np.argmin((1 + 3e-4 - recalls.mean(axis=0)) * works**2))
     # The best length is where this sample's luck ran out, so others get a little more.
-    shortlist = 1.1 * lengths[best] + 1
+    shortlist = 1.05 * lengths[best] + 0.4
     return _Trial(effort, shortlist, _lower_bound(recalls[:, best], truth), works[best])
 
 
