@@ -70,6 +70,7 @@ class SchattenRuler {
     if (std::sqrt(m2) * frobenius_floor_ > limit) return;
 
     arrange();
+    if (p_ > 2 && longest_column() > limit) return;
     multiply(Transposed<double>{tall()}, tall(), square(gram_));
     const double m4 = sum_of_squares(gram_) / layout_.copies();
     if (p_ == 4) return sink.take(tag, rounded(unit * root(m4, 4)));
@@ -125,8 +126,10 @@ class SchattenRuler {
   void arrange() {
     const size_t rows = layout_.rows, columns = layout_.columns;
     if (!layout_.complex_queries && rows >= columns) {
-      for (size_t i = 0; i < rows; ++i)
-        std::copy_n(&difference_[i * columns], columns, &tall_[i * stride_]);
+      const size_t run = columns == stride_ ? rows : 1;  // Rows without padding go in one copy.
+      for (size_t i = 0; i < rows; i += run) {
+        std::copy_n(&difference_[i * columns], run * columns, &tall_[i * stride_]);
+      }
       return;
     }
     const size_t down = rows >= columns ? stride_ : 1, across = rows >= columns ? 1 : stride_;
@@ -146,6 +149,20 @@ class SchattenRuler {
         put(i, columns + j, -entry[1]);
       }
     }
+  }
+
+  // No column is longer than the largest singular value.
+  double longest_column() const {
+    f64v longest{};
+    for (size_t column = 0; column < stride_; column += kLanes<double>) {
+      f64v squares{};
+      for (size_t row = 0; row < layout_.long_side(); ++row) {
+        const f64v entries = load(tall()[row] + column);
+        squares += entries * entries;
+      }
+      longest = larger(longest, squares);
+    }
+    return std::sqrt(reduce(longest, larger));
   }
 
   // Whether ignoring the skew part of the difference changes no Schatten norm by 1e-7.

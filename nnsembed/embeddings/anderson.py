@@ -24,11 +24,11 @@ class Anderson:
         self._changes: deque[np.ndarray] = deque(maxlen=_MEMORY)
 
     def solve(
-        self, drift: Drift, point: np.ndarray, value: np.ndarray, tolerance: float
+        self, drift: Drift, point: np.ndarray, value: np.ndarray, tolerance: float, most_steps: int
     ) -> np.ndarray:
         """The best point met in a few steps from `point`, whose drift is `value`. Flat arrays."""
         best = point, value
-        for _ in range(_STEPS):
+        for _ in range(min(_STEPS, most_steps)):
             if np.linalg.norm(best[1]) <= tolerance:
                 break
             moved = point + self._next_move(value)

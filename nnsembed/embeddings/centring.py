@@ -23,10 +23,10 @@ TOLERANCE = 1e-3
 _BLOCK_VALUES = 1 << 16
 _SAMPLE_VALUES = 1 << 19
 _SAMPLE_SIZES = (32, 2048)
-# The search gives up after this many passes' work, or this many values if that is more...
-_PASS_LIMIT = 25
-_VALUE_LIMIT = 1 << 26
-# ...and in any case after this many steps.
+# The search gives up after embedding this many passes' worth of values, or the fixed amount if that
+# is more, and in any case after so many steps.
+_PASS_LIMIT = 5
+_VALUE_LIMIT = 1 << 27
 _STEP_LIMIT = 1000
 
 
@@ -47,7 +47,9 @@ def find_centre(
     solver = Anderson(step=equation.radius(sample) / spread if spread else 1.0)
     sampling_error = 0 if len(sample) == len(points) else 0.5 / math.sqrt(len(sample))
     goal = max(sampling_error, tolerance / 2) * spread
-    offset = solver.solve(equation.drift(sample), equation.zero, mean, goal)
+    offset = solver.solve(
+        equation.drift(sample), equation.zero, mean, goal, equation.steps_left(sample)
+    )
 
     best_offset, best_residual = offset, math.inf
     while True:
@@ -57,10 +59,11 @@ def find_centre(
             sample = equation.sample(4 * len(sample))
         if residual < best_residual:
             best_offset, best_residual = offset, residual
-        if best_residual < tolerance or equation.is_exhausted:
+        if best_residual < tolerance or equation.steps_left(sample) < 2:
             return equation.shift(best_offset), best_residual
         gap = 0 if len(sample) == len(points) else mean - equation.drift(sample)(offset)
-        offset = solver.solve(equation.drift(sample, gap), offset, mean, spread * tolerance / 4)
+        drift, goal = equation.drift(sample, gap), spread * tolerance / 4
+        offset = solver.solve(drift, offset, mean, goal, equation.steps_left(sample))
 
 
 def warn_unless_centred(residual: float) -> None:
@@ -92,10 +95,10 @@ class _Equation:
         self._values_embedded = self._steps = 0
         self.zero = np.zeros_like(self._origin).view(np.float64).ravel()
 
-    @property
-    def is_exhausted(self) -> bool:
-        allowance = max(_PASS_LIMIT * self._points.size, _VALUE_LIMIT)
-        return self._values_embedded >= allowance or self._steps >= _STEP_LIMIT
+    def steps_left(self, sample: np.ndarray) -> int:
+        """How many more means of `sample` the limits allow."""
+        allowance = max(_PASS_LIMIT * self._points.size, _VALUE_LIMIT) - self._values_embedded
+        return min(allowance // sample.size, _STEP_LIMIT - self._steps)
 
     def shift(self, offset: np.ndarray) -> np.ndarray:
         change = offset.view(self._origin.dtype).reshape(self._origin.shape)

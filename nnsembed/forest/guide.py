@@ -47,7 +47,7 @@ class Guide:
         usable = sizes[(sizes > 1e-300) & (sizes < 1e300)]
         unit = float(np.median(usable)) if len(usable) else 1.0
         # All nodes share a pool of directions, so a query is projected once.
-        projections = Projections.draw(embedding.dimension, 48 + 2 * trees, rng)
+        projections = Projections.draw(embedding.dimension, min(48 + 2 * trees, 192), rng)
         values = np.empty((projections.directions.shape[1], len(rows)), np.float32)
 
         def project(block: slice) -> None:

@@ -28,7 +28,7 @@ from nnsembed.spaces.ruler import Ruler
 # k averages over more neighbours.
 _RANKS = {(1,): MOST_PROBES, (3, 10): 500, (30, 100): 128, (300, 1000): 32}
 _TREES = 8
-_WIDE_TREES = 96
+_WIDE_TREES = 128
 _PROMISING_HITS = 0.3  # of nearest neighbours, in the leaves of the first trees
 _BYTES_PER_VERTEX = 600  # at the peak of a build, besides the codes
 
@@ -63,7 +63,7 @@ def calibrate(
     """Measure recall on `queries`, or on indexed points. The engine may gain trees."""
     with progress.stage("finding true neighbours"):
         probes = Probes.from_index(engine, rng) if queries is None else Probes.given(queries)
-        truths = list(_truths(engine, probes, threads))
+        truths = list(_truths(engine, probes, threads))[::-1]
     widest = [truth for truth in truths if 1 < truth.k <= 100][-1:]
     growth = neighbour_growth(*widest) if widest else 0.0
     with progress.stage("calibrating", len(truths)):
@@ -99,13 +99,15 @@ def _fit_coder(ruler: Ruler, guide: Guide, firsts: np.ndarray, rng: "np.random.G
 
 
 def _truths(engine: Engine, probes: Probes, threads: int) -> Iterator[Truth]:
-    for ranks, count in _RANKS.items():
+    """By falling k."""
+    truth = None
+    for ranks, count in reversed(_RANKS.items()):
         # Near a tenth of the points, no search beats the scan.
         if usable := [
             k for k in ranks if k + 2 <= engine.vertices and (k <= 10 or 10 * k <= engine.vertices)
         ]:
-            truth = Truth.find(engine, probes.part(slice(count)), usable[-1], threads)
-            yield from (truth.cut(k=k) for k in usable)
+            truth = Truth.find(engine, probes.part(slice(count)), usable[-1], truth, threads)
+            yield from (truth.cut(k=k) for k in reversed(usable))
 
 
 def _price(curve: Curve) -> float:
@@ -119,7 +121,7 @@ def _trees_promise_more(engine: Engine, truth: Truth, curve: Curve) -> bool:
     That is so where l_p and l_2 disagree: a neighbour's neighbours then say little about it.
     """
     leaves = make_plan("forest", 1, _TREES * LEAF_SIZE, 0, 1)
-    if _price(curve) < search_work(engine, leaves, _WIDE_TREES * LEAF_SIZE):
+    if _price(curve) < search_work(engine, leaves, _WIDE_TREES * LEAF_SIZE / 2):
         return False
     seeds = engine.guide.forest.probe(
         engine.guide.values(truth.probes.points), _TREES, leaves.seeds

@@ -25,7 +25,7 @@ def make_plan(route: Route, k: int, effort: float, growth: float, shortlist: flo
     effort = math.ceil(effort)
     keep = max(k, math.ceil(shortlist))
     if route == "forest":
-        return Plan(3 + effort, k + effort, Breadth(k, k, k - 1 + effort // 32, 1.0), keep)
+        return Plan(3 + effort, k + 2 * effort, Breadth(k, k, k - 1 + effort // 128, 1.0), keep)
     reach = (1 + (effort - 1) / k) ** growth
     breadth = Breadth(k, k + effort // 4, 4 * (k + effort) + 16, reach)
     return Plan(4 + effort // 16, 12 + effort // 4, breadth, keep)

@@ -14,8 +14,8 @@ from nnsembed.search.truth import Truth
 from nnsembed.search.work import search_work
 
 _EFFORT_STEP = 1.6
-_MOST_EFFORT = 4096
-_WORK_A_TRIAL, _FEWEST_PROBES = 3e8, 250
+_MOST_EFFORT = 2500
+_WORK_A_TRIAL, _FEWEST_PROBES = 3e8, 128
 _ENOUGH_RECALL = 0.993
 _CONFIDENCE = 1.0  # standard errors taken off each recall
 
@@ -70,7 +70,7 @@ def neighbour_growth(truth: Truth) -> float:
 
 def _efforts(k: int) -> Iterator[int]:
     effort = 1
-    while effort <= _MOST_EFFORT + 4 * k:
+    while effort <= _MOST_EFFORT + 2 * k:
         yield effort
         effort = max(effort + 3 + k // 8, round(effort * _EFFORT_STEP))
 

@@ -15,9 +15,9 @@ from nnsembed.search.probes import Probes
 from nnsembed.search.work import scan_work
 from nnsembed.spaces.ruler import ROUNDED_UP
 
-_FIRST_SCANS = 32
+_FIRST_SCANS = 16
 _FEWEST_SCANS = 128  # if a wide search is no stand-in for the scan
-_SCAN_BUDGET, _BUDGET_PER_VERTEX = 5e8, 5e3  # in work
+_SCAN_BUDGET, _BUDGET_PER_VERTEX = 4e8, 3e3  # in work
 _TRUSTED_MISSES = 0.004
 
 
@@ -28,12 +28,16 @@ class Truth:
     engine: Engine  # with one row to a vertex
     probes: Probes
     nearest: Answers  # k + 1 of them, to show whether the k-th is tied
+    scanned: int  # how many of the first probes have them from the scan
     doubt: float  # the share of neighbours that `nearest` itself may miss
     scan_work: float
 
     @classmethod
-    def find(cls, engine: Engine, probes: Probes, k: int, threads: int) -> Self:
-        """Scan while the budget lasts. Past it, use a wide search if that agreed with the scan."""
+    def find(cls, engine: Engine, probes: Probes, k: int, known: Self | None, threads: int) -> Self:
+        """Scan while the budget lasts. Past it, use a wide search if that agreed with the scan.
+
+        `known` is the truth for a larger k and fewer of the same probes, whose scans serve again.
+        """
         engine = replace(engine, groups=Lists.of_rows(engine.first_rows[:, None]))
         count = len(probes.points)
 
@@ -44,11 +48,18 @@ class Truth:
             ]
             return list(ordered_map(lambda part: _nearest(engine, part, k, plan), parts, threads))
 
-        found = neighbours(0, _FIRST_SCANS)
-        work = scan_work(engine, _joined(found).evaluations.mean())
-        affordable = int((_SCAN_BUDGET + _BUDGET_PER_VERTEX * engine.vertices) / work)
-        scanned, doubt = min(count, max(_FIRST_SCANS, affordable)), 0.0
-        found += neighbours(_FIRST_SCANS, scanned)
+        done = known.scanned if known else 0
+        found = [known.cut(done, k).nearest] if known else []
+        start = done if done < count else 0  # a fresh scan shows what one costs at this k
+        fresh = neighbours(start, start + _FIRST_SCANS)
+        work = scan_work(engine, _joined(fresh).evaluations.mean())
+        found += fresh if start == done else []
+        done = sum(len(part.rows) for part in found)
+        scanned = min(
+            count, done + int((_SCAN_BUDGET + _BUDGET_PER_VERTEX * engine.vertices) / work)
+        )
+        found += neighbours(done, scanned)
+        doubt = 0.0
         if scanned < count:
             wide, checked = _wide_plan(engine, k), min(scanned, _FEWEST_SCANS)
             radii = _joined(found).distances[:checked, k - 1, None] * ROUNDED_UP
@@ -57,8 +68,9 @@ class Truth:
                 found, doubt = found + neighbours(scanned, count, wide), float(misses)
             else:
                 found += neighbours(scanned, _FEWEST_SCANS)
+                scanned = max(scanned, min(count, _FEWEST_SCANS))
         nearest = _joined(found)
-        return cls(engine, probes.part(slice(len(nearest.rows))), nearest, doubt, work)
+        return cls(engine, probes.part(slice(len(nearest.rows))), nearest, scanned, doubt, work)
 
     @property
     def k(self) -> int:

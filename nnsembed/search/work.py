@@ -13,11 +13,9 @@ def search_work(engine: Engine, plan: Plan, evaluations: float) -> float:
     """For one query that follows `plan` and scores `evaluations` codes."""
     distance = engine.ruler.space.distance_work
     entering = 6 * distance + _DESCENT * min(plan.trees, engine.guide.forest.trees)
-    return (
-        entering
-        + evaluations * (15 + engine.graph.codes[0].nbytes / 10)
-        + plan.shortlist * distance
-    )
+    # Keeping a wide walk's candidates in order comes to cost as much as scoring them.
+    each = 15 + engine.graph.codes[0].nbytes / 10 + plan.breadth.most / 300
+    return entering + evaluations * each + plan.shortlist * distance
 
 
 def scan_work(engine: Engine, measured: float) -> float:
