@@ -1,0 +1,54 @@
+"""Files written by each released format version open, whole, and answer rightly."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import oracles
+
+import nnsembed
+from nnsembed.index_file import FORMAT, VERSION
+from nnsembed.storage.container import read_document
+
+GOLDEN = Path(__file__).parents[1] / "golden"
+# The options that each file was built with. The point with id 1 was then removed.
+FILES = {
+    "index-v1-bytes": {"p": 3, "weights": [1, 2, 3]},
+    "index-v1-floats": {"p": 1.5},
+    "index-v1-nibbles": {"p": 2.5},
+    "index-v1-matrices": {"p": 4, "norm": "schatten"},
+}
+
+
+def opened(name):
+    path = GOLDEN / f"{name}.msgpack"
+    return nnsembed.load(path), read_document(path, {FORMAT: VERSION})["points"]
+
+
+def test_the_current_version_has_golden_files():
+    assert any(name.startswith(f"index-v{VERSION}-") for name in FILES)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_scan_and_the_graph_answer(name):
+    index, points = opened(name)
+    assert index.ids.tolist() == [0, *range(2, len(points) + 1)]
+    table = oracles.distance_table(points, points, **FILES[name])
+    true = np.sort(table, axis=1)[:, :5]
+    np.testing.assert_allclose(index.query(points, 5, exact=True).distances, true, rtol=1e-5)
+    assert np.isclose(index.query(points, 5, effort=16).distances, true, 1e-5, 0).mean() > 0.95
+
+
+@pytest.mark.parametrize("name", ["index-v1-bytes", "index-v1-floats", "index-v1-matrices"])
+def test_the_guaranteed_forest_answers(name):
+    index, points = opened(name)
+    assert index.info()["guarantee"]["method"] == "forest"
+    assert (index.query(points, near=True).ids >= 0).all()
+
+
+def test_names_survive_and_updates_go_on():
+    index, points = opened("index-v1-bytes")
+    assert index.column_names == ["x", "y", "z"]
+    assert index.labels == [f"é{id_}" for id_ in index.ids]
+    assert index.add(points[0] + 0.5, labels=["new"]).tolist() == [200]
+    assert index.query(points[0] + 0.5, 1).labels.tolist() == [["new"]]
