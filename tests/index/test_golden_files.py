@@ -16,7 +16,7 @@ FILES = {
     "index-v1-bytes": {"p": 3, "weights": [1, 2, 3]},
     "index-v1-floats": {"p": 1.5},
     "index-v1-nibbles": {"p": 2.5},
-    "index-v1-matrices": {"p": 4, "norm": "schatten"},
+    "index-v1-matrices": {"p": 4},
 }
 
 
@@ -33,7 +33,9 @@ def test_the_current_version_has_golden_files():
 def test_the_scan_and_the_graph_answer(name):
     index, points = opened(name)
     assert index.ids.tolist() == [0, *range(2, len(points) + 1)]
-    table = oracles.distance_table(points, points, **FILES[name])
+    p, weights = FILES[name]["p"], FILES[name].get("weights", 1)
+    scaled = points * np.power(weights, 1 / p)
+    table = oracles.distance_table(scaled, scaled, p)
     true = np.sort(table, axis=1)[:, :5]
     np.testing.assert_allclose(index.query(points, 5, exact=True).distances, true, rtol=1e-5)
     assert np.isclose(index.query(points, 5, effort=16).distances, true, 1e-5, 0).mean() > 0.95
