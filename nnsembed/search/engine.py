@@ -12,7 +12,7 @@ from nnsembed.parallel import blocks
 from nnsembed.search.codes import Coder
 from nnsembed.search.graph import NOBODY, Breadth, Graph
 from nnsembed.search.plans import Plan
-from nnsembed.spaces.ruler import Ruler
+from nnsembed.spaces.ruler import ROUNDED_UP, Ruler
 from nnsembed.storage.container import array_field
 
 _FEWEST_WORTH_A_WALK = 2048  # vertices; below that, a scan needs no head start
@@ -87,6 +87,8 @@ class Engine:
         answers = Answers.none(len(queries), k)
         native, wide = self.ruler.aimed_at(queries)
         codes, _ = self.coder.encode(queries)
+        with np.errstate(over="ignore"):
+            radii = radii * ROUNDED_UP
         for block in blocks(len(queries), self.scan_block):
             outputs = (part[block] for part in answers)
             native.scan(
@@ -100,7 +102,7 @@ class Engine:
         radii = np.full(len(queries), np.inf)
         if self.vertices >= max(_FEWEST_WORTH_A_WALK, 16 * k):
             quick = Plan(self.guide.forest.trees, 64, Breadth(k, k + 8, 2 * k + 32, 1.0), k + 8)
-            radii = self.rerank(queries, self.shortlists(queries, quick), k).distances[:, -1].copy()
+            radii = self.rerank(queries, self.shortlists(queries, quick), k).distances[:, -1]
         return self.scan(queries, k, radii)
 
     @property

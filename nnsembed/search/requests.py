@@ -18,8 +18,11 @@ from nnsembed.spaces.ruler import ROUNDED_UP
 _WORK_A_BLOCK = 1e8
 _VALUES_A_BLOCK = 1 << 17
 _FIRST_RANGE_GUESS = 10  # points in range
+_FIRST_ROOM = 1 << 20  # answers, over all queries
 _VERY_STRANGE = 2  # times the far distance
 _STRANGERS_EFFORT = 128
+
+_Parts = list[tuple[np.ndarray, Answers]]  # answers for some queries; later ones replace earlier
 
 
 class Request(NamedTuple):
@@ -55,7 +58,7 @@ class Server:
         if not (len(queries) and self._eligible):
             return Answers.none(len(queries), 0)
         if request.k is None or request.radius < math.inf or request.allowed is not None:
-            return self._widen(queries)
+            return self._filtered(queries)
         k = min(request.k, self._eligible)
         if way := self._way(k):
             return self._search(queries, k, way)
@@ -113,54 +116,59 @@ class Server:
         require_memory(40 * len(queries) * k, f"{k} neighbours for each of {len(queries)} queries")
         return in_blocks(answer, queries, size, self.threads)
 
-    def _widen(self, queries: np.ndarray) -> Answers:
+    def _filtered(self, queries: np.ndarray) -> Answers:
+        """Serve a request with a radius or with allowed points: by the graph, then by the scan."""
+        k = min(self.request.k or self._eligible, self._eligible)
+        parts: _Parts = []
+        unsettled = self._widen(queries, k, parts)
+        self._scan_the_rest(queries, unsettled, k, parts)
+        whole = Answers.gathered(len(queries), parts)
+        whole = whole.keep(whole.rows != NONE)
+        radius, is_real = self.request.radius, whole.rows != NONE
+        np.minimum(whole.distances, radius, out=whole.distances, where=is_real)  # undo rounding up
+        return whole
+
+    def _widen(self, queries: np.ndarray, k: int, parts: _Parts) -> np.ndarray:
         """Ask for ever more plain neighbours, until enough are allowed or some are out of range.
 
         Misses gather at the far end of a list, so only its nearer half may settle a query. The
-        recall then holds however the allowed points lie. Scan once that is cheaper.
+        recall then holds however the allowed points lie. Returns the queries still unsettled when
+        a scan becomes cheaper.
         """
-        request, total = self.request, len(self.engine.ruler.points)
-        k = min(request.k or total, self._eligible)
-        width = 2 * math.ceil(1.25 * k * total / self._eligible)
-        if request.radius < math.inf:
+        radius, allowed = self.request.radius, self.request.allowed
+        width = 2 * math.ceil(1.25 * k * len(self.engine.ruler.points) / self._eligible)
+        if radius < math.inf:
             width = min(width, _FIRST_RANGE_GUESS)
-        pending, parts = np.arange(len(queries)), list[tuple[np.ndarray, Answers]]()
+        pending = np.arange(len(queries))
         while len(pending) and (way := self._way_below_a_scan(width)):
             found = self._search(queries[pending], width, way)
-            wanted = (found.rows != NONE) & (found.distances <= request.radius * ROUNDED_UP)
-            if request.allowed is not None:
-                wanted &= request.allowed[found.rows]
+            wanted = (found.rows != NONE) & (found.distances <= radius * ROUNDED_UP)
+            if allowed is not None:
+                wanted &= allowed[found.rows]
+            counts = np.cumsum(wanted, axis=1)
+            parts.append((pending, found.keep(wanted & (counts <= k))))
             half = width // 2
-            settled = (wanted[:, :half].sum(axis=1) >= k) | (
-                found.distances[:, half] > request.radius
-            )
-            parts.append((pending, found.keep(wanted & (np.cumsum(wanted, axis=1) <= k))))
+            settled = (counts[:, half - 1] >= k) | (found.distances[:, half] > radius)
             pending, width = pending[~settled], 4 * width
-        # A scan needs room for its answers, and a range may hold any number.
-        room = (
-            k
-            if request.radius == math.inf
-            else min(k, max(64, width, (1 << 20) // max(1, len(pending))))
-        )
-        while len(pending):
-            found = self._scan_in_range(queries[pending], room)
-            parts.append((pending, found))
-            pending = pending[(found.rows[:, -1] != NONE) & (room < k)]
-            room = min(k, 8 * room)
-        whole = Answers.gathered(len(queries), parts)
-        whole = whole.keep(whole.rows != NONE)
-        np.minimum(whole.distances, request.radius, out=whole.distances, where=whole.rows != NONE)
-        return whole
+        return pending
 
     def _way_below_a_scan(self, width: int) -> Way | None:
         total = len(self.engine.ruler.points)
         way = self._way(width) if width < total else None
         return way if way and way.work < way.scan_work * self._eligible / total else None
 
-    def _scan_in_range(self, queries: np.ndarray, k: int) -> Answers:
-        def scan(block: np.ndarray) -> Answers:
-            return self.engine.scan(
-                block, k, np.full(len(block), self.request.radius), self._groups
-            )
+    def _scan_the_rest(
+        self, queries: np.ndarray, pending: np.ndarray, k: int, parts: _Parts
+    ) -> None:
+        """A range may hold any number of points, so a query that fills its room gets more."""
+        radius = self.request.radius
+        room = k if radius == math.inf else min(k, max(64, _FIRST_ROOM // len(queries)))
 
-        return self._scan(scan, queries, k)
+        def scan(block: np.ndarray) -> Answers:
+            return self.engine.scan(block, room, np.full(len(block), radius), self._groups)
+
+        while len(pending):
+            found = self._scan(scan, queries[pending], room)
+            parts.append((pending, found))
+            pending = pending[(found.rows[:, -1] != NONE) & (room < k)]
+            room = min(k, 8 * room)

@@ -133,3 +133,11 @@ def test_the_neighbour_graph_speaks_in_ids_after_a_removal():
     assert index.neighbour_graph(1).ids.tolist() == [[2], [0], [2]]
     index.remove([0, 3])
     assert index.neighbour_graph(1).ids.tolist() == [[-1]]
+
+
+@pytest.mark.parametrize("p", [1.5, 2.7])
+def test_a_point_at_exactly_the_radius_is_in_range(p):
+    points, query = gaussian(200, 9), gaussian(1, 9, seed=1)
+    index = nnsembed.build(points, p=p)
+    for count, radius in enumerate(np.sort(oracles.distance_table(query, points, p)[0]), 1):
+        assert index.query(query, within=radius, exact=True).ids.shape == (1, count)
