@@ -27,6 +27,20 @@ def test_number_fields_are_columns_in_any_order(saved, read):
     assert (table.values.tolist(), table.column_names) == ([[2, 1], [4, 3]], ["y", "x"])
 
 
+def test_a_field_that_the_first_line_lacks_is_noted_once(saved, read):
+    records = [{"x": 1}, {"x": 2, "z": 9}, {"x": 3, "z": 9}]
+    path = saved(json_lines(records), "a.jsonl")
+    table, notes = read(path)
+    assert table.values.tolist() == [[1], [2], [3]]
+    assert notes.endswith("such as 'z' on line 2")
+    assert read(path, columns="x")[1] == ""
+
+
+def test_a_null_first_label_does_not_lose_the_others(saved, read):
+    records = [{"word": None, "v": [1, 2]}, {"word": "b", "v": [3, 4]}]
+    assert read(saved(json_lines(records), "a.jsonl"))[0].labels == ["null", "b"]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -38,6 +52,8 @@ def test_number_fields_are_columns_in_any_order(saved, read):
         ("[9007199254740993]\n", "would round"),
         ('{"x": 1}\n{"y": 1}\n', "line 2 has no field 'x'"),
         ('{"x": 1}\n{"x": "one"}\n', "line 2, field 'x' holds 'one'"),
+        ('{"v": ["n/a", 2]}\n', "line 1, column 1 holds 'n/a'"),
+        ('{"x": null}\n{"x": 1}\n', "line 1, field 'x' holds 'null'"),
         ("[" * 40 + "1" + "]" * 40, "line 1 nests"),
         ("[" * 100_000, "line 1 nests"),
     ],

@@ -28,7 +28,7 @@ def read_json_lines(
     number, record = first[0]
     parsed = chain([first], parsed)
     if isinstance(record, dict):
-        yield from _object_tables(source, parsed, record, options)
+        yield from _object_tables(source, parsed, _field_kinds(first), options)
         return
     if source.suffix == "json" and isinstance(record, list) and isinstance(record[0], list | dict):
         raise source.error(f"line {number} holds a whole JSON document: put one point on each line")
@@ -58,15 +58,17 @@ def _records(source: Source, block: Lines) -> Records:
 
 
 def _object_tables(
-    source: Source, blocks: Iterator[Records], first: dict[str, Any], options: ReadOptions
+    source: Source, blocks: Iterator[Records], kinds: dict[str, Kind], options: ReadOptions
 ) -> Iterator[Table]:
-    fields = list(first)
-    columns = Columns(source, [_kind(value) for value in first.values()], fields)
+    fields = list(kinds)
+    columns = Columns(source, list(kinds.values()), fields)
     coordinates, label, names = columns.select(options)
     wanted = [fields[column] for column in coordinates]
     stacker = _Stacker(source, names)
+    has_noted = options.columns is not None
     for records in blocks:
         rows = [(number, _pick(source, number, record, wanted)) for number, record in records]
+        has_noted = has_noted or _note_new_field(source, records, kinds)
         values = stacker.stack(rows if names else [(number, row[0]) for number, row in rows])
         labels = None
         if label is not None:
@@ -82,15 +84,40 @@ def _pick(source: Source, number: int, record: Any, fields: list[str]) -> list[A
     return [record[field] for field in fields]
 
 
+def _note_new_field(source: Source, records: Records, kinds: dict[str, Kind]) -> bool:
+    """Tell of the first field that the first line lacks. Returns whether there was one."""
+    for number, record in records:
+        if not record.keys() <= kinds.keys():
+            field = next(field for field in record if field not in kinds)
+            source.note(
+                f"skipped the fields that the first line lacks, such as {field[:40]!r} "
+                f"on line {number}"
+            )
+            return True
+    return False
+
+
+def _field_kinds(records: Records) -> dict[str, Kind]:
+    """The first record's fields. Where it has a null, a later record shows what the field holds."""
+    objects = [record for _, record in records if isinstance(record, dict)]
+    return {
+        field: _kind(next((each[field] for each in objects if each.get(field) is not None), None))
+        for field in objects[0]
+    }
+
+
 def _kind(value: Any) -> Kind:
     if isinstance(value, str):
         return Kind.TEXT
     if not isinstance(value, list):
         return Kind.OTHER if isinstance(value, dict) else Kind.NUMBER
-    while isinstance(value, list) and value:
+    while value and isinstance(value[0], list):
         value = value[0]
-    is_numeric = is_number(value) if isinstance(value, str) else not isinstance(value, list | dict)
-    return Kind.LIST if is_numeric else Kind.OTHER
+    return Kind.LIST if any(map(_could_be_number, value)) else Kind.OTHER
+
+
+def _could_be_number(value: Any) -> bool:
+    return is_number(value) if isinstance(value, str) else not isinstance(value, list | dict)
 
 
 class _Stacker:
