@@ -8,14 +8,17 @@ from typing import IO
 import numpy as np
 
 from nnsembed.errors import DataError, UsageError
-from nnsembed.formats.output import npy_preamble, open_output, scratch_file, vecs_rows
+from nnsembed.formats.output import (
+    KNOWN_SUFFIXES,
+    npy_preamble,
+    open_output,
+    scratch_file,
+    vecs_rows,
+)
 from nnsembed.formats.source import format_suffix
 
 _SEPARATORS = {"csv": ",", "tsv": "\t", "txt": " "}
-_READ_ONLY_SUFFIXES = (
-    "npz", "jsonl", "json", "mat", "h5", "hdf5", "parquet",
-    "ivecs", "bvecs", "fbin", "u8bin", "i8bin",
-)  # fmt: skip
+_WRITTEN_SUFFIXES = ("npy", *_SEPARATORS, "fvecs")
 
 
 class ArrayWriter:
@@ -68,12 +71,12 @@ def open_array_writer(destination: str, rows: int | None = None) -> Iterator[Arr
     waits in a scratch file until the last block.
     """
     suffix = format_suffix(destination)
-    if suffix in _READ_ONLY_SUFFIXES:
-        raise UsageError(
-            f"{destination}: points cannot be written as .{suffix}: "
-            "use .npy, .csv, .tsv, .txt or .fvecs"
-        )
-    if suffix not in (*_SEPARATORS, "fvecs"):
+    if suffix not in _WRITTEN_SUFFIXES:
+        if suffix in KNOWN_SUFFIXES:
+            raise UsageError(
+                f"{destination}: points cannot be written as .{suffix}: "
+                "use .npy, .csv, .tsv, .txt or .fvecs"
+            )
         suffix = "npy"
     with open_output(destination) as stream:
         can_rewind = destination.lower().endswith(".npy") and stream.seekable()

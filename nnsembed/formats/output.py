@@ -10,6 +10,12 @@ import numpy as np
 
 from nnsembed.storage.atomic import atomic_write
 
+KNOWN_SUFFIXES = (
+    "npy", "npz", "csv", "tsv", "jsonl", "json", "mat", "h5", "hdf5", "parquet",
+    "fvecs", "ivecs", "bvecs", "fbin", "u8bin", "i8bin",
+)  # fmt: skip
+"""Names that promise a format, so that no writer puts its default format under them."""
+
 
 @contextmanager
 def open_output(destination: str) -> Iterator[IO[bytes]]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from nnsembed.errors import UsageError
 from nnsembed.formats.escaping import csv_cells, json_cells, tsv_cells
 from nnsembed.formats.npz_results import NpzWriter
-from nnsembed.formats.output import open_output, scratch_file, vecs_rows
+from nnsembed.formats.output import KNOWN_SUFFIXES, open_output, scratch_file, vecs_rows
 from nnsembed.formats.source import format_suffix
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import blocks
@@ -38,8 +38,7 @@ def open_results(
     are written without padding.
     """
     if format is None:
-        suffix = format_suffix(destination).replace("ndjson", "jsonl")
-        format = suffix if suffix in FORMATS else "tsv"
+        format = _format_named_by(destination)
     if format not in FORMATS:
         raise UsageError(f"the format must be one of {', '.join(FORMATS)}, not {format!r}")
     with open_output(destination) as stream:
@@ -54,6 +53,18 @@ def open_results(
             text = _TextWriter(stream, _STYLES[format], header)
             yield text
             text.write_header(labelled=False)
+
+
+def _format_named_by(destination: str) -> str:
+    suffix = format_suffix(destination).replace("ndjson", "jsonl")
+    if suffix in FORMATS:
+        return suffix
+    if suffix in KNOWN_SUFFIXES:
+        raise UsageError(
+            f"{destination}: results cannot be written as .{suffix}: "
+            f"use one of .{', .'.join(FORMATS)}, or pass --format"
+        )
+    return "tsv"
 
 
 class _Style(NamedTuple):

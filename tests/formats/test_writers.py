@@ -43,6 +43,14 @@ def test_tsv_has_a_line_for_each_neighbour(tmp_path):
     )
 
 
+@pytest.mark.parametrize("name", ["a.npy", "a.json", "a.parquet", "a.h5.gz"])
+def test_results_are_not_written_under_a_false_name_unless_asked(name, tmp_path):
+    with pytest.raises(UsageError, match="results cannot be written as"):
+        write(tmp_path / name, answers([[1]]))
+    assert not list(tmp_path.iterdir())
+    assert write(tmp_path / name, answers([[1]]), format="tsv").exists()
+
+
 def test_the_header_is_optional_and_needs_no_answers(tmp_path):
     assert write(tmp_path / "a.csv").read_text() == "query,rank,id,distance\n"
     assert write(tmp_path / "a.csv", answers([[1]]), header=False).read_text() == "0,1,1,1.5\n"
