@@ -22,7 +22,8 @@ class Curve:
     route: Route
     queries: int
     distance: float  # the median distance of the k-th neighbour
-    far_distance: float  # hardly any calibrating query had it this far away
+    usual_distance: float  # few calibrating queries had it further away
+    far_distance: float  # and hardly any this far
     scan_work: float
     efforts: list[float]
     shortlists: list[float]
@@ -60,6 +61,7 @@ class Way(NamedTuple):
     plan: Plan
     work: float
     scan_work: float
+    usual_distance: float
     far_distance: float
 
 
@@ -86,26 +88,24 @@ class Calibration:
         )
         if effort == math.inf:
             return None
-        way = self._for_effort(k, effort)
+        # Below this a walk hardly widens for a hard query, so recall would not carry over to any.
+        least = 3 + 0.4 * k if recall > 0.8 else 1
+        way = self._for_effort(k, max(effort, least))
         return way if way.work < way.scan_work else None
 
     def _for_effort(self, k: int, effort: float) -> Way:
         route: Route = "graph"
         extra = 0.0 if self.curves else effort
-        work = scan_work = far_distance = 0.0
+        work = scan_work = usual = far = 0.0
         for curve, share, scale in self._blend(k):
             route = curve.route
             extra += share * scale * (curve.shortlist_at(effort / scale) - curve.k)
             work += share * scale * curve.work_at(effort / scale)
             scan_work += share * curve.scan_work
-            far_distance += share * scale**self.growth * curve.far_distance
-        return Way(
-            effort,
-            make_plan(route, k, effort, self.growth, k + extra),
-            work,
-            scan_work,
-            far_distance,
-        )
+            usual += share * scale**self.growth * curve.usual_distance
+            far += share * scale**self.growth * curve.far_distance
+        plan = make_plan(route, k, effort, self.growth, k + extra)
+        return Way(effort, plan, work, scan_work, usual, far)
 
     def _blend(self, k: int) -> list[tuple[Curve, float, float]]:
         """The curves that speak for `k`: each with its share, and the factor on its efforts."""
@@ -140,7 +140,7 @@ class Calibration:
             sound = (
                 sound
                 and 0 <= table[3].min() <= table[3].max() < 1
-                and min(curve.scan_work, curve.distance, curve.far_distance) >= 0
+                and min(curve.scan_work, curve.usual_distance, curve.far_distance) >= 0
             )
             if not (sound and isinstance(curve.k, int) and curve.k > earlier):
                 raise ValueError("the calibration is out of range")

@@ -19,8 +19,6 @@ _WORK_A_BLOCK = 1e8
 _VALUES_A_BLOCK = 1 << 17
 _FIRST_RANGE_GUESS = 10  # points in range
 _FIRST_ROOM = 1 << 20  # answers, over all queries
-_VERY_STRANGE = 2  # times the far distance
-_STRANGERS_EFFORT = 128
 
 _Parts = list[tuple[np.ndarray, Answers]]  # answers for some queries; later ones replace earlier
 
@@ -88,22 +86,25 @@ class Server:
         return self._run(search, queries, k, int(min(256, _WORK_A_BLOCK // (1 + way.work))))
 
     def _revisit_strangers(self, queries: np.ndarray, answers: Answers, way: Way) -> Answers:
-        """The calibration says nothing of a query much further from the data than its own were.
+        """The calibration says little of a query further from the data than its own were.
 
-        Such a query gets far more effort, and a scan if it is stranger still.
+        The further it is, the more effort it gets, and in the end a scan.
         """
 
-        def is_beyond(distance: float, found: Answers) -> np.ndarray:
-            was_scanned = found.evaluations >= self.engine.vertices
-            return (found.distances[:, -1] > distance) & ~was_scanned
+        def is_beyond(distance: float) -> np.ndarray:
+            was_scanned = answers.evaluations >= self.engine.vertices
+            return (answers.distances[:, -1] > distance) & ~was_scanned
 
-        if not (strange := is_beyond(way.far_distance, answers)).any():
-            return answers
         k = answers.rows.shape[1]
-        wider = self.calibration.for_effort(k, _STRANGERS_EFFORT + 4 * way.effort)
-        again = self.engine.search(queries[strange], k, wider.plan)
-        lost = is_beyond(_VERY_STRANGE * way.far_distance, again)
-        return answers.replaced(strange, self.engine.settle(queries[strange], again, lost))
+        for distance, effort in (
+            (way.usual_distance, 24 + 2 * way.effort),
+            (way.far_distance, 128 + 4 * way.effort),
+        ):
+            if not (strange := is_beyond(distance)).any():
+                return answers
+            plan = self.calibration.for_effort(k, effort).plan
+            answers = answers.replaced(strange, self.engine.search(queries[strange], k, plan))
+        return self.engine.settle(queries, answers, is_beyond(2 * way.far_distance))
 
     def _scan(self, scan: Callable[[np.ndarray], Answers], queries: np.ndarray, k: int) -> Answers:
         answers = self._run(scan, queries, k, self.engine.scan_block)

@@ -42,13 +42,14 @@ def measure_curve(engine: Engine, truth: Truth, route: Route, growth: float, thr
         if trials[-1].work > truth.scan_work / 1.5 or _has_levelled_off(trials, sample):
             break
     efforts, shortlists, recalls, works = np.array(trials).T
-    median, high = np.sort(truth.radii)[[count // 2, count * 99 // 100]].tolist()
+    median, usual, high = np.sort(truth.radii)[count * np.array([50, 97, 99]) // 100].tolist()
     tail = math.sqrt(high / median) if 0 < high < 16 * median else 4  # a wide spread goes further
     return Curve(
         k=truth.k,
         route=route,
         queries=count,
         distance=median,
+        usual_distance=usual,
         far_distance=high * tail,
         scan_work=float(truth.scan_work),
         efforts=efforts.tolist(),

@@ -44,14 +44,15 @@ def space_for(
         if shape is not None:
             raise UsageError("--shape applies to --norm schatten only")
         space = LpSpace(exponent, array[0].size, weights)
-        if array.ndim > 2:
-            warnings.warn(
-                f"each {' x '.join(map(str, array.shape[1:]))} array was flattened to a vector; "
-                "pass --norm schatten to compare matrices by their singular values",
-                NnsembedWarning,
-                stacklevel=3,
-            )
-    return space, space.check(array)
+    points = space.check(array)
+    if norm == "lp" and array.ndim > 2:
+        warnings.warn(
+            f"each {' x '.join(map(str, array.shape[1:]))} array was flattened to a vector; "
+            "pass --norm schatten to compare matrices by their singular values",
+            NnsembedWarning,
+            stacklevel=3,
+        )
+    return space, points
 
 
 def space_from_document(document: dict[str, Any]) -> Space:

@@ -93,6 +93,15 @@ def test_for_queries_outside_the_range_of_the_data(cloud, shift):
     assert_recall(cloud._replace(queries=queries, table=table), 10, may_scan=True)
 
 
+@pytest.mark.parametrize("recall", [0.9, 0.95])
+def test_for_queries_from_a_somewhat_different_source(case_of, recall):
+    def source(count, seed):
+        return gaussian(count, 10, seed=seed) @ gaussian(10, 48, seed=3) / 3
+
+    queries = source(QUERIES, 1) + 0.7 * gaussian(QUERIES, 48, seed=2)
+    assert_recall(case_of(source(POINTS, 0), queries, 4), 10, recall, may_scan=True)
+
+
 def test_for_unusual_queries_after_calibrating_on_their_like(case_of):
     points = gaussian(POINTS, 16) * np.repeat([1, 0.1], 8)
     sample, queries = np.split(gaussian(500 + QUERIES, 16, seed=1) * np.repeat([0.1, 1], 8), [500])
