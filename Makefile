@@ -29,7 +29,7 @@ sanitize: $(VENV)/.installed $(VENV)/.extra-test
 		-C cmake.define.NNSEMBED_SANITIZE=ON -C install.strip=false
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(abspath $(SANITIZED)) \
-		$(BIN)/pytest -n auto tests/native tests/forest tests/index
+		$(BIN)/pytest -n auto --capture=sys tests/native tests/forest tests/index
 
 bench: $(VENV)/.installed $(VENV)/.extra-peers $(VENV)/.extra-datasets $(VENV)/.extra-plot
 	$(BIN)/python -P -m nnsembed.bench.standard $(DATA) $(DATA)/results

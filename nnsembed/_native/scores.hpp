@@ -148,13 +148,15 @@ class FloatPower {
     const i32x4 tops = i32x4(quartet.total([](f32v a, f32v b, int) { return gap(a, b); }, larger));
     const f32x4 sums = quartet.total([&](f32v a, f32v b, int row) {
       const f32v logarithms = convert<f32v>(i32v(gap(a, b)) - tops[row]) * p_;
-      return f32v(convert<i32v>(larger(logarithms, splat(-0x1p29f))) + kOne);
+      return f32v(convert<i32v>(smaller(larger(logarithms, splat(-0x1p29f)), f32v{})) + kOne);
     });
-    return f32x4(tops + convert<i32x4>(convert<f32x4>(i32x4(sums) - kOne) / p_));
+    const i32x4 root = convert<i32x4>(convert<f32x4>(i32x4(sums) - kOne) / p_);
+    return f32x4(u32x4(tops) + u32x4(root));  // Unsigned, as a file's codes may be infinite.
   }
 
  private:
   using i32x4 = Vector<int32_t, 16>;
+  using u32x4 = Vector<uint32_t, 16>;
   static constexpr int32_t kOne = 0x3f800000;
   float p_;
 };
