@@ -27,8 +27,12 @@ def threads(bench: Workbench) -> Iterator[Row]:
     for case in (Case(data, 4) for data in NATURAL_SETS):
         subject = bench.subject(case)
         queries = np.concatenate([subject.problem.queries] * _QUERY_REPEATS)
-        yield _second_thread(f"{case}, build", partial(build_index, subject.problem), rounds=1)
-        yield _second_thread(f"{case}, query", partial(subject.index.query, queries), rounds=7)
+        yield _second_thread(
+            f"{case}, build on two threads", partial(build_index, subject.problem), rounds=1
+        )
+        yield _second_thread(
+            f"{case}, query on two threads", partial(subject.index.query, queries), rounds=7
+        )
 
 
 def _second_thread(what: str, task: Callable[..., object], rounds: int) -> Row:
@@ -82,6 +86,10 @@ def memory(bench: Workbench) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         build = [*NNSEMBED, "build", str(data), "--p", "4", "--threads", "1", "-o"]
         whole = peak_memory([*build, f"{folder}/whole.msgpack"])
-        yield size_row(f"{_LARGE}, build", whole, "the .npy", data.stat().st_size, at_most(2.5))
+        yield size_row(
+            f"{_LARGE}, peak memory", whole, "the .npy", data.stat().st_size, at_most(2.5)
+        )
         sharded = peak_memory([*build, f"{folder}/sharded.msgpack", "--shards", "4"])
-        yield size_row(f"{_LARGE}, four shards", sharded, "unsharded", whole, at_most(0.4))
+        yield size_row(
+            f"{_LARGE}, peak memory in four shards", sharded, "unsharded", whole, at_most(0.4)
+        )
