@@ -12,7 +12,8 @@ class Neighbours:
     Attributes:
         ids: (m, k) int64.
         distances: (m, k) float64, the true norm of each difference.
-        distance_evaluations: (m,) int64, how many points each query was compared with.
+        distance_evaluations: (m,) int64, how many points each query was compared with. The product
+            codes that only suggest entry points do not count.
         labels: (m, k) objects, each a str or None for padding; None if the index has no labels.
     """
 

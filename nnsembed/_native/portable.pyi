@@ -22,7 +22,11 @@ _Hasher: TypeAlias = tuple[ndarray, ndarray, float, float, ndarray]
 _Novelty: TypeAlias = tuple[ndarray, ndarray, ndarray]
 # See nnsembed.methods.graph.walks.
 _Beam: TypeAlias = tuple[int, int, int, float]
-_Walk: TypeAlias = tuple[int, int, tuple[_Beam, ...], int]
+_Walk: TypeAlias = tuple[int, int, tuple[_Beam, ...], int, float, float]
+# (columns, cell centres), and (centres, spreads, sizes, codebook, members, cells): see
+# nnsembed.methods.graph.inverted_file.
+_Codebook: TypeAlias = tuple[ndarray, ndarray]
+_FileArrays: TypeAlias = tuple[ndarray, ndarray, ndarray, _Codebook, ndarray, ndarray]
 
 # (float64 queries, k, a radius for each query, a flag for each row or none at all)
 _Search: TypeAlias = tuple[ndarray, int, ndarray, ndarray]
@@ -47,6 +51,7 @@ def rerank(points: Collection, search: _Search, candidates: ndarray, /) -> _Foun
 # The scan. A tier is (edges, shares, scales, codes, centres, the queries' coordinates, their
 # slack), and work is counted in cache lines.
 def encode_cells(points: ndarray, rows: ndarray, edges: ndarray, codes: ndarray, /) -> None: ...
+def sum_groups(points: ndarray, labels: ndarray, weights: ndarray, sums: ndarray, /) -> None: ...
 def scan_plainly(points: Collection, search: _Search, rows: ndarray, /) -> _Found: ...
 def scan_roughly(
     points: Collection, search: _Search, rows: ndarray, scales: ndarray, unit: float, p: float, /
@@ -141,6 +146,19 @@ def link(
 ) -> None: ...
 def add_ways_back(chosen: ndarray, graph: ndarray, /) -> None: ...
 
+class InvertedFile:
+    """Over 4-bit codes."""
+
+def inverted_file(arrays: _FileArrays, /) -> InvertedFile: ...
+def centre_distances(centres: ndarray, codes: ndarray, squares: ndarray, /) -> None: ...
+def nearest_cells(codes: ndarray, codebook: _Codebook, cells: ndarray, /) -> None: ...
+def choose_lists(
+    file: InvertedFile, queries: ndarray, levels: ndarray, lists: float, chosen: ndarray, /
+) -> None: ...
+def scan_lists(
+    file: InvertedFile, queries: ndarray, levels: ndarray, lists: float, entry_points: ndarray, /
+) -> None: ...
+
 class GraphIndex:
     """All that a search of the graph reads."""
 
@@ -155,12 +173,14 @@ def graph_index(
     thresholds: ndarray,
     forest: _Forest,
     hasher: _Hasher | None,
+    file: InvertedFile | None,
     /,
 ) -> GraphIndex: ...
 
-# A start is (codes, what they leave out, levels of novelty, entry points). The result is rows,
-# distances, evaluations, and what each query still needs, unless none needs anything. Given each
-# row's vertex, it scores all the allowed ones and does not walk.
+# A start is (codes, what they leave out, levels of novelty, entry points), which vectors can do
+# without. The result is rows, distances, evaluations, and what each query still needs, unless none
+# needs anything. To list the allowed vertices, it looks up each row's vertex, or with lists the row
+# of each member.
 def search_graph(
     index: GraphIndex,
     queries: ndarray,
@@ -169,6 +189,6 @@ def search_graph(
     walk: _Walk,
     tolerance: tuple[float, float],
     allowed: ndarray | None,
-    vertex_of_row: ndarray | None,
+    look_up: ndarray | None,
     /,
 ) -> tuple[ndarray, ndarray, ndarray, ndarray | None]: ...

@@ -49,10 +49,24 @@ using f32x4 = Vector<float, 16>;
 template <class T>
 struct LineAllocator {
   using value_type = T;
+#ifdef __SANITIZE_ADDRESS__
   T* allocate(size_t count) {
     return static_cast<T*>(::operator new(count * sizeof(T), std::align_val_t{kLineBytes}));
   }
   void deallocate(T* values, size_t) { ::operator delete(values, std::align_val_t{kLineBytes}); }
+#else
+  // Aligned by hand, as glibc's aligned blocks bypass its caches. The byte before says how far.
+  T* allocate(size_t count) {
+    uint8_t* const block = static_cast<uint8_t*>(::operator new(count * sizeof(T) + kLineBytes));
+    const size_t skipped = kLineBytes - reinterpret_cast<uintptr_t>(block) % kLineBytes;
+    block[skipped - 1] = uint8_t(skipped);
+    return reinterpret_cast<T*>(block + skipped);
+  }
+  void deallocate(T* values, size_t) {
+    uint8_t* const start = reinterpret_cast<uint8_t*>(values);
+    ::operator delete(start - start[-1]);
+  }
+#endif
   bool operator==(const LineAllocator&) const = default;
 };
 template <class T>
@@ -246,6 +260,13 @@ inline uint32_t sign_bits(i32v x) {
   return uint32_t(NNSEMBED_X86(movemask_ps)(f32v(x)));
 #endif
 }
+inline uint64_t sign_bits(i8v x) {
+#if NNSEMBED_VECTOR_BYTES == 64
+  return _mm512_movepi8_mask(Register(x));
+#else
+  return uint32_t(NNSEMBED_X86(movemask_epi8)(Register(x)));
+#endif
+}
 #else
 template <class V>
 inline V saturated_sum(V a, V b) {
@@ -254,6 +275,11 @@ inline V saturated_sum(V a, V b) {
 inline uint32_t sign_bits(i32v x) {
   uint32_t bits = 0;
   for (size_t lane = 0; lane < kLanes<int32_t>; ++lane) bits |= uint32_t(x[lane] < 0) << lane;
+  return bits;
+}
+inline uint64_t sign_bits(i8v x) {
+  uint64_t bits = 0;
+  for (size_t lane = 0; lane < kVectorBytes; ++lane) bits |= uint64_t(x[lane] < 0) << lane;
   return bits;
 }
 #endif

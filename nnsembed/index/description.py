@@ -15,6 +15,7 @@ def describe(contents: Contents) -> dict[str, Any]:
     embedding, trees = contents.forest.embedding, contents.forest.trees
     near = None if contents.near is None else contents.near.forest
     graph = methods.graph and methods.graph.graph
+    file = methods.graph and methods.graph.inverted_file
     return {
         "norm": space.name,
         "p": space.p if space.p < math.inf else "inf",
@@ -30,7 +31,7 @@ def describe(contents: Contents) -> dict[str, Any]:
         "bytes": {
             "points": contents.points.nbytes,
             "codes": methods.scan.nbytes + (graph.codes.nbytes if graph else 0),
-            "graph": graph.edges.nbytes if graph else 0,
+            "graph": graph.edges.nbytes + (file.nbytes if file else 0) if graph else 0,
             "boxes": methods.boxes.nbytes if methods.boxes else 0,
             "forest": sum(array.nbytes for array in trees),
         },

@@ -22,13 +22,15 @@ from nnsembed.storage.container import array_field, check_features
 
 FORMAT = "nnsembed-index"
 VERSION = 2
-_FEATURES: frozenset[str] = frozenset()  # the additions to this version that can be read
+_FEATURES: frozenset[str] = frozenset(
+    {"inverted file"}
+)  # the additions to this version that can be read
 
 
 def to_document(contents: Contents) -> dict[str, Any]:
     names, recipe, near = contents.names, contents.recipe, contents.near
     return {
-        "features": [],
+        "features": _features(contents),
         "norm": contents.space.to_document(),
         "seed": recipe.seed,
         "points": contents.points,
@@ -79,6 +81,11 @@ def from_document(document: dict[str, Any], version: int) -> Contents:
         changes=int(planning["changes"]),
         near=near,
     )
+
+
+def _features(contents: Contents) -> list[str]:
+    graph = contents.methods.graph
+    return ["inverted file"] if graph and graph.inverted_file else []
 
 
 def _distance(k: int, queries: int, distance: float) -> TypicalDistance:

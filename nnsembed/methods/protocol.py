@@ -48,6 +48,9 @@ class Method(Protocol):
 
 
 class ExactMethod(Method, Protocol):
+    @property
+    def collection(self) -> Collection: ...
+
     def search(
         self, queries: np.ndarray, request: Request, radii: np.ndarray, threads: int
     ) -> Answers:
@@ -55,12 +58,17 @@ class ExactMethod(Method, Protocol):
 
 
 def in_blocks(
-    answer: Callable[[slice], Answers], queries: np.ndarray, work: float, most: int, threads: int
+    answer: Callable[[slice], Answers],
+    queries: np.ndarray,
+    work: float,
+    most: int,
+    threads: int,
+    most_values: int = _VALUES_A_BLOCK,
 ) -> Answers:
     """Answer at most `most` queries at a time, each of which takes about `work`."""
     count, values = len(queries), math.prod(queries.shape[1:])
     own = max(-(-count // threads), _WORK_A_THREAD // work)
-    size = int(max(1, min(most, own, _WORK_A_BLOCK // work, _VALUES_A_BLOCK // values)))
+    size = int(max(1, min(most, own, _WORK_A_BLOCK // work, most_values // values)))
     if size >= count:
         return answer(slice(count))
     parts = blocks(count, size)

@@ -10,10 +10,10 @@ from nnsembed.methods.graph.building import TREES
 from nnsembed.methods.graph.curves import Calibration, Curve
 from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.methods.graph.walks import Route, walk_for
-from nnsembed.methods.protocol import Request
+from nnsembed.methods.protocol import USUAL_K, Request
 from nnsembed.planning.methods import Methods
 from nnsembed.planning.probes import MOST_PROBES, Probes
-from nnsembed.planning.trials import measure_curve, neighbour_growth
+from nnsembed.planning.trials import measure_coverage, measure_curve, neighbour_growth
 from nnsembed.planning.truth import FEWEST_EXACT, Truth
 from nnsembed.progress import Progress
 
@@ -51,9 +51,8 @@ def calibrate(
     def exact_work(k: int) -> float:
         return exact.plan(Request(k)).exact.work(Request(k))
 
-    def price(curve: Curve) -> float:
-        """The work of the default request."""
-        return min(exact_work(curve.k), curve.work_at(curve.effort_for(0.95)))
+    def price(curve: Curve, recall: float = 0.95) -> float:
+        return min(exact_work(curve.k), curve.work_at(curve.effort_for(recall)))
 
     if queries is not None:
         graph = replace(graph, novelty=graph.novelty.for_queries(queries))
@@ -61,10 +60,18 @@ def calibrate(
         probes = Probes.from_index(graph, rng) if queries is None else Probes.given(graph, queries)
         truths = list(_truths(replace(exact, graph=graph).without_copies(), probes, threads))[::-1]
     growth = neighbour_growth([truth for truth in truths if truth.k <= 100][-1])
+    usual = [truth for truth in truths if truth.k <= USUAL_K][-1]
+    best = curve_of(graph, usual, "graph")
+    if file := graph.inverted_file:
+        graph = replace(
+            graph, coverage=Calibration(growth, [measure_coverage(file, truth) for truth in truths])
+        )
+        rival = curve_of(graph, usual, "lists")
+        best = min(best, rival, key=lambda curve: price(curve) * price(curve, 0.99))
     with progress.stage("calibrating", len(truths)):
         curves = []
         for truth in truths:
-            curves.append(curve_of(graph, truth, "graph"))
+            curves.append(best if truth is usual else curve_of(graph, truth, best.route))
             progress.advance()
     if _trees_promise_more(graph, truths[0], price(curves[0])):
         with progress.stage("growing a wider forest"):

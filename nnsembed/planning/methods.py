@@ -14,15 +14,13 @@ from nnsembed.methods.graph.curves import Setting
 from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.methods.protocol import ExactMethod, Method, Request
 from nnsembed.methods.scan.search import Scan
+from nnsembed.planning.exact import search_near_together
 from nnsembed.planning.own_points import own_setting
 from nnsembed.planning.ranges import first_request, walk_ranges
 from nnsembed.spaces.collection import ROUNDED_UP, Collection
 
 _HEAD_START = 4  # a scan this many times dearer than a quick walk gains by knowing its radius
 _MOST_PLANS = 256
-# An exact method must first pick out the allowed points, or step over the rest. Timed on the
-# benchmark's sets, that took 3 to 5 times its counted work.
-_FILTER_HANDICAP = 3.5
 
 
 class Plan(NamedTuple):
@@ -84,7 +82,6 @@ class Methods:
         # An effort asks for a walk, whatever it costs, unless a filter would multiply it.
         is_filtered = eligible < count or request.radius < math.inf
         most = exact.work(first) if request.effort is None or is_filtered else math.inf
-        most *= _FILTER_HANDICAP if eligible < count else 1
         setting = self.graph.setting(first)
         return Plan(request, setting if setting and setting.work < most else None, exact)
 
@@ -102,8 +99,7 @@ class Methods:
             request, setting, exact = self.plan(request._replace(allowed=None), eligible)
             request = request._replace(allowed=allowed)
         if graph is None or setting is None:
-            radii = self._radii(queries, request, exact, threads)
-            return exact.search(queries, request, radii, threads)
+            return self._search_exactly(queries, request, exact, threads)
         if request.radius < math.inf:
             answers, unsure = walk_ranges(graph, exact, queries, request, threads)
             answers = _settled(answers, unsure, queries[unsure], request, exact, threads)
@@ -128,17 +124,19 @@ class Methods:
             answers = _settled(answers, doubtful, queries, request, exact, threads)
         return Answers(*(array[collection.vertex_of_row] for array in answers))
 
-    def _radii(
+    def _search_exactly(
         self, queries: np.ndarray, request: Request, exact: ExactMethod, threads: int
-    ) -> np.ndarray:
-        """How far an exact method need look. Bounds are sharp from the start if that is not far."""
+    ) -> Answers:
+        """After a quick walk, if that pays: bounds are then sharp from the start."""
         graph, k = self.graph, request.k or 0
         is_open = request.allowed is None and request.radius == math.inf and exact is self.scan
-        if graph is None or not is_open or 16 * k > self.collection.vertices:
-            return np.full(len(queries), request.radius)
-        if exact.work(request) < _HEAD_START * graph.radii_work(k):
-            return np.full(len(queries), np.inf)
-        return _beyond(graph.radii(queries, k, threads))
+        is_open = is_open and 16 * k <= self.collection.vertices
+        if not (graph and is_open and exact.work(request) >= _HEAD_START * graph.glance_work(k)):
+            return exact.search(queries, request, np.full(len(queries), request.radius), threads)
+        rough = graph.glance(queries, k, threads)
+        return search_near_together(
+            exact, queries, request, rough, _beyond(rough.distances[:, -1]), threads
+        )
 
     def to_document(self) -> dict[str, Any]:
         built: list[Method | None] = [self.scan, self.boxes, self.graph]

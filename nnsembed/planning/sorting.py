@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from nnsembed import _native
 from nnsembed.methods.components import principal_axes, product
-from nnsembed.methods.forest.hashing import in_units
 from nnsembed.methods.ordering import by_clusters
 from nnsembed.parallel import for_each, row_blocks
 from nnsembed.spaces.collection import Collection
@@ -29,8 +29,8 @@ def sorted_by_clusters(
     centre, factors = coordinates.standardising(sample)
 
     def centred(some: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            values = in_units((coordinates.of(some) - centre) * factors, 1)
+        values, table = np.empty((len(some), len(centre)), np.float32), coordinates.table_of(some)
+        _native.kernels.encode(values, table, centre, factors, np.empty(len(some)))
         return values.clip(-_LARGEST_KEY, _LARGEST_KEY, out=values)
 
     axes = principal_axes(centred(sample).clip(-4, 4), _COMPONENTS, rng)

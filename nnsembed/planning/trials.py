@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsembed.methods.graph.curves import Curve
+from nnsembed.methods.graph.inverted_file import InvertedFile
 from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.methods.graph.walks import Route, Walk, walk_for
 from nnsembed.methods.protocol import USUAL_K
@@ -15,6 +16,7 @@ from nnsembed.planning.truth import Truth
 
 _LOW_EFFORTS, _EFFORT_STEP = (0.3, 0.6), 1.6
 _MOST_EFFORT = 2500
+_COVERAGE_STEPS = 10
 _WORK_A_TRIAL, _FEWEST_PROBES = 4e8, 128
 _ENOUGH_RECALL = 0.996
 # On the candidates. Where the codes' norm only stands in for the true one, as for matrices, new
@@ -39,7 +41,7 @@ def measure_curve(
     """Raise the effort until recall is all but perfect, or an exact answer would be cheaper."""
     count = len(truth.radii)
     trials: list[_Trial] = []
-    for effort in _efforts(truth.k):
+    for effort in _efforts(truth.k, route):
         longest = 3 * truth.k + 2 * round(effort) + 8
         if trials:  # a long list of candidates slows the walk
             longest = min(longest, 3 * round(trials[-1].candidates) + 16)
@@ -67,6 +69,22 @@ def measure_curve(
     )
 
 
+def measure_coverage(file: InvertedFile, truth: Truth) -> Curve:
+    """The share of the neighbours that a query's lists hold, as their number rises."""
+    encoded, rows = truth.probes.encoded, truth.nearest.rows[:, : truth.k]
+    homes = file.homes()[truth.collection.vertex_of_row[rows]]
+    efforts: list[float] = []
+    recalls: list[float] = []
+    for lists in np.geomspace(1, len(file.sizes), _COVERAGE_STEPS).tolist():
+        held = np.take_along_axis(file.chosen(encoded.codes, encoded.levels, lists), homes, axis=1)
+        efforts.append(lists)
+        recalls.append(max([_lower_bound(held.mean(axis=1), truth), *recalls]))
+        if held.all():
+            break
+    ones = [1.0] * len(efforts)
+    return Curve(truth.k, "lists", len(rows), 0.0, 0.0, efforts, ones, recalls, ones)
+
+
 def neighbour_growth(truth: Truth) -> float:
     """The power of j that the j-th neighbour's distance follows, over the last tenfold of ranks."""
     near = max(1, truth.k // 10)
@@ -77,12 +95,13 @@ def neighbour_growth(truth: Truth) -> float:
     return float(np.clip(np.median(np.nan_to_num(powers, posinf=1)), 0, 1))
 
 
-def _efforts(k: int) -> Iterator[float]:
-    yield from _LOW_EFFORTS if k >= 10 else ()
+def _efforts(k: int, route: Route) -> Iterator[float]:
+    yield from _LOW_EFFORTS if k >= 10 and route != "lists" else ()
     effort = 1
     while effort <= _MOST_EFFORT + 2 * k:
         yield effort
-        effort = max(effort + 3 + k // 8, round(effort * _EFFORT_STEP))
+        step = 1 + k // 128 if route == "lists" else 3 + k // 8
+        effort = max(effort + step, round(effort * _EFFORT_STEP))
 
 
 def _has_levelled_off(trials: list[_Trial], truth: Truth) -> bool:
@@ -101,7 +120,7 @@ def _try(graph: GraphSearch, truth: Truth, effort: float, walk: Walk, threads: i
         found = graph.walk(probes.encoded, walk, probes.hidden)
         return truth.hits(block, found.vertices), found.evaluations
 
-    size = int(max(1, min(125, 2e8 // graph.work_of(walk, 30 * walk.candidates))))
+    size = int(max(1, min(250, 2e8 // graph.work_of(walk, 30 * walk.candidates))))
     hits, evaluations = map(
         np.concatenate,
         zip(*ordered_map(attempt, blocks(len(truth.radii), size), threads), strict=True),

@@ -193,7 +193,7 @@ def test_scoring_every_allowed_code_misses_no_row_of_the_mask(case_of, count):
     allowed = np.random.default_rng(0).random(len(case.points)) < 0.3
     allowed[[0, -1]] = True
     graph, k = case.index._contents.methods.graph, int(allowed.sum())
-    setting = Setting("graph", 1, 1, (Attempt(listing(k), np.inf, np.inf),))
+    setting = Setting("graph", 1, 1, (Attempt(listing(k, 0.5, 0.0), np.inf, np.inf),))
     found, _ = graph.search(case.queries, k, setting, allowed, 1)
     assert (np.sort(found.rows) == np.flatnonzero(allowed)).all()
     assert (found.evaluations == len(np.unique(case.points[allowed], axis=0))).all()

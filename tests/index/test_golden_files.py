@@ -22,6 +22,7 @@ FILES = {
     "index-v2-groups": {"p": 4},
     "index-v2-steps": {"p": 1},
     "index-v2-nibbles": {"p": 2.5},
+    "index-v2-lists": {"p": 2.5},
     "index-v2-bytes": {"p": 1.5},
     "index-v2-matrices": {"p": 4},
 }

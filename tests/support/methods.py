@@ -7,6 +7,8 @@ from unittest import mock
 
 import nnsembed
 from nnsembed.methods.boxes.search import Boxes
+from nnsembed.methods.graph import inverted_file_fitting
+from nnsembed.methods.graph.inverted_file import InvertedFile
 from nnsembed.methods.scan.search import Scan
 from nnsembed.planning import choice
 
@@ -28,8 +30,19 @@ def _kept(graph, exact):
 
 @contextmanager
 def forcing(method):
-    """Builds give "graph", "boxes", or a "scan" with bounds: groups or steps for long rows."""
-    changes = [(choice.Planner, "_graph_may_pay", lambda *_: method == "graph")]
+    """Builds give "graph", "boxes", or a "scan" with bounds: groups or steps for long rows.
+
+    "lists" is a graph that is entered by an inverted file, which takes 4-bit codes.
+    """
+    changes = []
+    if method == "lists":
+        method = "graph"
+        changes += [
+            (inverted_file_fitting, "_FEWEST_VERTICES", 1),
+            (InvertedFile, "work", lambda *_: 0.0),
+        ]
+        changes += [(inverted_file_fitting, "_LIST_SIZE", 50)]
+    changes += [(choice.Planner, "_graph_may_pay", lambda *_: method == "graph")]
     if method == "boxes":
         changes += [(choice, "_FEWEST_FOR_BOXES", 1), (Boxes, "work", lambda *_: 1.0)]
         changes += [(Boxes, "counted_on", lambda boxes, _: boxes)]

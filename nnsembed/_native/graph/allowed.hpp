@@ -3,7 +3,9 @@
 
 #include <bit>
 
+#include "graph/inverted_file.hpp"
 #include "id_set.hpp"
+#include "spaces/nearest.hpp"
 
 namespace nnsembed {
 
@@ -42,5 +44,69 @@ inline std::vector<int32_t> allowed_vertices(std::span<const bool> allowed,
   vertices.resize(vertices.size() + IdSet::kSpare);
   return vertices;
 }
+
+// Those in a query's nearest lists. Each list is sifted when it is first needed.
+class AllowedNearby {
+ public:
+  // For each place among the file's members: its row, or ~row if that has copies.
+  AllowedNearby(const InvertedFile& file, std::span<const int32_t> member_rows, Filter filter,
+                double share)
+      : file_(file),
+        member_rows_(member_rows),
+        filter_(filter),
+        choose_(file),
+        share_(share),
+        spans_(file.lists(), {kNone, kNone}) {
+    require(member_rows.size() == file.first_blocks.back() * Codebook::kBlockRows,
+            "the shapes of its arrays disagree");
+  }
+
+  // They are followed by the spare ids that a scorer reads. Where the allowed points avoid a query,
+  // its nearest ones lie further out, and it takes more lists.
+  std::span<const int32_t> allowed_near(const uint8_t* code, double lists) {
+    for (;; lists *= 4) {
+      size_t members = 0;
+      near_.clear();
+      for (const int32_t list : choose_(code, lists)) {
+        if (spans_[list].first == kNone) sift(list);
+        near_.insert(near_.end(), sifted_.begin() + spans_[list].first,
+                     sifted_.begin() + spans_[list].second);
+        members += size_t(file_.sizes[list]);
+      }
+      const size_t count = near_.size();
+      if (double(count) < kLeastDensity * share_ * double(members) && lists < double(file_.lists()))
+        continue;
+      near_.resize(count + IdSet::kSpare);
+      return {near_.data(), count};
+    }
+  }
+
+ private:
+  static constexpr double kLeastDensity = 0.7;  // Of the allowed points, against their average.
+
+  void sift(int32_t list) {
+    const std::span<const int32_t> members = file_.members_of(list);
+    const size_t first = sifted_.size();
+    sifted_.resize(first + members.size());
+    size_t end = first;
+    const int32_t* rows = member_rows_.data() + (members.data() - file_.members);
+    int32_t* __restrict const sifted = sifted_.data();
+    for (const std::span<const bool> allowed = filter_.allowed; const int32_t vertex : members) {
+      const int32_t row = *rows++;
+      sifted[end] = vertex;
+      end += uint32_t(row) < allowed.size() ? allowed[row] : filter_.admits(~row);
+    }
+    sifted_.resize(end);
+    spans_[list] = {int32_t(first), int32_t(end)};
+  }
+
+  const InvertedFile& file_;
+  std::span<const int32_t> member_rows_;
+  Filter filter_;
+  ListChooser choose_;
+  double share_;
+  std::vector<std::pair<int32_t, int32_t>> spans_;  // Of each list, in `sifted_`.
+  std::vector<int32_t> sifted_, near_;
+};
 
 }  // namespace nnsembed

@@ -4,6 +4,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "arrays.hpp"
+#include "graph/inverted_file.hpp"
 #include "graph/novelty.hpp"
 #include "graph/walk.hpp"
 
@@ -56,6 +57,17 @@ inline Residuals open_residuals(const NoveltyArrays& arrays, size_t width) {
   require_shapes(centre.size() == width && scales.size() == width && axes.shape(0) == width &&
                  axes.shape(1) == Residuals::kAxes);
   return {view(centre), view(scales), axes.data()};
+}
+
+// The arrays of an inverted file, kept alive beside the view of them.
+struct OpenInvertedFile : InvertedFile {
+  std::shared_ptr<void> arrays;
+};
+
+// The factor for each level of novelty kept the recall of single words among embedded sentences.
+inline double lists_at(double lists, size_t level) {
+  require(lists > 0, "a query wants no lists");
+  return lists * std::pow(1.6, double(level));
 }
 
 }  // namespace nnsembed

@@ -1,100 +1,31 @@
-// A block of queries through the graph in one call: hash, descend, encode, walk, re-rank and check.
-#include <nanobind/stl/optional.h>
-
-#include "forest/open.hpp"
+// A block of queries through the graph in one call: encode, enter, walk, re-rank and check.
 #include "graph/allowed.hpp"
-#include "graph/open.hpp"
-#include "spaces/collection.hpp"
+#include "graph/starts.hpp"
 
 namespace nnsembed {
 namespace {
 
-// Offsets, scales, code steps to a unit of distance, and the least distance that codes resolve.
-using QuantizerFields = std::tuple<Row<const double>, Row<const double>, double, double>;
-
-// All that a search reads, checked once.
-struct GraphIndex {
-  Collection collection;
-  Row<const int32_t> rows;  // Of each vertex.
-  AnyTable codes;
-  std::shared_ptr<Scorer> scorer;
-  Table<const int32_t> edges;
-  QuantizerFields quantizer;
-  NoveltyArrays novelty;
-  Row<const float> thresholds;  // Of its levels.
-  ForestArrays forest;
-  std::optional<HasherArrays> hasher;  // For vectors.
-};
-
 GraphIndex graph_index(const Collection& collection, Row<const int32_t> rows, AnyTable codes,
                        NormFields norm, Table<const int32_t> edges, QuantizerFields quantizer,
                        NoveltyArrays novelty, Row<const float> thresholds, ForestArrays forest,
-                       std::optional<HasherArrays> hasher) {
+                       std::optional<HasherArrays> hasher, std::optional<OpenInvertedFile> file) {
   const size_t columns = std::get<0>(quantizer).size();
   require_shapes(rows.size() == codes.shape(0) && std::get<1>(quantizer).size() == columns &&
                  (!hasher || columns == collection.points.width()));
-  return {collection, rows,   codes, open_scorer(codes, norm), edges, quantizer, novelty,
-          thresholds, forest, hasher};
+  if (file) {
+    for (size_t list = 0; list < file->lists(); ++list) {
+      uint32_t highest = 0;
+      for (const int32_t vertex : file->members_of(list))
+        highest = larger(highest, uint32_t(vertex));
+      require(highest < rows.size(), "an id is out of bounds");
+    }
+  }
+  require_shapes(!file || (kind_of(codes) == CodeKind::kNibbles &&
+                           file->centres.code_bytes() == open_codes(codes).bytes.columns));
+  return {collection, rows,      codes,   open_scorer(codes, norm),
+          edges,      quantizer, novelty, thresholds,
+          forest,     hasher,    file};
 }
-
-// How many trees and entry points, the beams, and how many candidates.
-using WalkFields = std::tuple<size_t, size_t, std::vector<BeamFields>, size_t>;
-// The queries' codes, what those leave out, their novelty and their entry points.
-using StartArrays =
-    std::tuple<AnyTable, Row<const double>, Row<const uint8_t>, Table<const int32_t>>;
-
-constexpr size_t kGroup = 8;  // Queries that are prepared together, and stay in cache meanwhile.
-
-struct Start {
-  const uint8_t* code;
-  double lost;
-  size_t level;
-  std::span<const int32_t> entry_points;
-};
-
-// Where vectors start from.
-class VectorStarts {
- public:
-  VectorStarts(const GraphIndex& index, size_t trees, size_t entries)
-      : hasher_(open_hasher(index.hasher.value(), index.collection.points.width())),
-        encoder_(kind_of(index.codes), view(std::get<0>(index.quantizer)),
-                 view(std::get<1>(index.quantizer))),
-        residual_(open_residuals(index.novelty, index.collection.points.width())),
-        thresholds_(view(index.thresholds)),
-        prober_(open_trees(index.forest, 0, smaller(trees, std::get<3>(index.forest).shape(0))),
-                count_points(index.forest)),
-        hashes_(kGroup * hasher_.functions()),
-        code_(index.scorer->codes.columns),
-        entry_points_(entries) {
-    require_shapes(encoder_.bytes() <= code_.size());
-  }
-
-  // The queries that the operator counts among.
-  void take(Matrix<const double> queries) {
-    queries_ = queries;
-    if (!entry_points_.empty()) hasher_.hash(queries, hashes_.data());
-    prober_.descend({hashes_.data(), queries.rows, hasher_.functions()});
-  }
-
-  Start operator()(size_t query) {
-    prober_.elect(query, entry_points_);
-    const float residual = residual_(queries_[query]);
-    const size_t level =
-        std::ranges::count_if(thresholds_, [=](float each) { return each < residual; });
-    return {code_.data(), encoder_.encode(queries_[query], code_), level, entry_points_};
-  }
-
- private:
-  VectorHasher hasher_;
-  Encoder encoder_;
-  Residuals residual_;
-  std::span<const float> thresholds_;
-  Prober prober_;
-  Matrix<const double> queries_{};
-  Aligned<float> hashes_;
-  Aligned<uint8_t> code_;
-  std::vector<int32_t> entry_points_;
-};
 
 // What a query needs beyond its answer. nnsembed.methods.graph.search has the same numbers.
 enum Doubt : uint8_t { kNothing, kWiderWalk, kExactAnswer };
@@ -104,18 +35,19 @@ using Tolerance = std::pair<double, double>;
 
 class GraphSearch {
  public:
-  GraphSearch(const GraphIndex& index, size_t k, const WalkFields& walk, Tolerance tolerance,
-              std::span<const bool> allowed)
+  GraphSearch(const GraphIndex& index, size_t k, const Walk& walk, Tolerance tolerance,
+              std::span<const bool> allowed, std::span<const int32_t> look_up)
       : index_(index),
         k_(k),
         tolerance_(tolerance),
         filter_{view(index.collection.next_copy), allowed},
         walker_(*index.scorer, view(index.edges), {view(index.rows), filter_}),
-        walk_(walk) {}
-
-  // Each query is then compared with every allowed vertex, and does not walk.
-  void list_allowed(std::span<const int32_t> vertex_of_row) {
-    listed_ = allowed_vertices(filter_.allowed, vertex_of_row, index_.rows.size());
+        walk_(walk) {
+    if (walk.is_listing() && walk.lists > 0) {
+      nearby_.emplace(index.file.value(), look_up, filter_, walk.listed_share);
+    } else if (walk.is_listing()) {
+      listed_ = allowed_vertices(allowed, look_up, index.rows.size());
+    }
   }
 
   // The queries that `answer` counts among.
@@ -125,11 +57,13 @@ class GraphSearch {
   }
 
   Doubt answer(size_t query, Start start, int32_t* rows, double* distances, int64_t& evaluations) {
-    const auto& [trees, entries, beams, fewest] = walk_;
-    const size_t level = smaller(start.level, beams.size() - 1);
+    const size_t level = smaller(start.level, walk_.beams.size() - 1), fewest = walk_.candidates;
     candidates_.resize(fewest + fewest * level / 4);  // Its neighbours are harder to order, too.
-    if (listed_.empty()) {
-      walker_.walk(start.code, start.entry_points, beam_at(beams, level), candidates_.size());
+    if (!walk_.is_listing()) {
+      walker_.walk(start.code, start.entry_points, beam_at(walk_.beams, level), candidates_.size());
+    } else if (nearby_) {
+      const auto vertices = nearby_->allowed_near(start.code, lists_at(walk_.lists, level));
+      walker_.score_all(start.code, vertices, candidates_.size());
     } else {
       const auto vertices = std::span(listed_).first(listed_.size() - IdSet::kSpare);
       std::ranges::reverse(vertices);  // Those that the last query read last are still in cache.
@@ -182,42 +116,39 @@ class GraphSearch {
   std::unique_ptr<Metric> metric_;
   std::optional<Nearest> nearest_;
   Walker walker_;
-  const WalkFields& walk_;
+  const Walk& walk_;
+  std::optional<AllowedNearby> nearby_;
   std::vector<int32_t> listed_, candidates_;
 };
 
+using WalkFields = std::tuple<size_t, size_t, std::vector<BeamFields>, size_t, double, double>;
+
 nb::tuple search_graph(const GraphIndex& index, const AnyTable& table,
-                       const std::optional<StartArrays>& given, size_t k, WalkFields walk,
+                       const std::optional<StartArrays>& given, size_t k, WalkFields fields,
                        Tolerance tolerance, const std::optional<Row<const bool>>& allowed,
-                       const std::optional<Row<const int32_t>>& vertex_of_row) {
+                       const std::optional<Row<const int32_t>>& look_up) {
   const size_t count = table.shape(0);
   std::vector<int32_t> rows(count * k, kNone);
   std::vector<double> distances(count * k, kInfinity);
   std::vector<int64_t> evaluations(count);
   std::vector<Doubt> doubts(count);
-  require_shapes(k > 0 &&
-                 (given ? std::get<1>(*given).size() == count && std::get<2>(*given).size() == count
-                        : bool(index.hasher)));
-  const auto start_of = [&](size_t query) {
-    const auto& [codes, lost, levels, entry_points] = *given;
-    return Start{open_queries(codes, *index.scorer).at(query).data(), lost(query), levels(query),
-                 view(entry_points).at(query)};
-  };
+  const Walk walk = std::apply([](auto&... field) { return Walk{std::move(field)...}; }, fields);
+  require_shapes(k > 0 && (walk.lists == 0 || index.file) &&
+                 (walk.is_listing() || walk.entry_points > 0));
   without_gil([&] {
-    const Points given_queries = open_points(table);
+    const Points queries = open_points(table);
+    const Starts starts = given ? Starts(index, *given) : Starts(index, queries, walk);
+    require_shapes(starts.order().size() == count);
     GraphSearch search(index, k, walk, tolerance,
-                       allowed ? view(*allowed) : std::span<const bool>());
-    if (vertex_of_row) search.list_allowed(view(*vertex_of_row));
-    std::optional<VectorStarts> starts;
-    if (!given) starts.emplace(index, std::get<0>(walk), std::get<1>(walk));
+                       allowed ? view(*allowed) : std::span<const bool>(),
+                       look_up ? view(*look_up) : std::span<const int32_t>());
     Aligned<double> values;
-    for (size_t first = 0; first < count; first += kGroup) {
-      const Matrix<const double> queries = given_queries.widen(first, kGroup, values);
-      search.take(queries);
-      if (starts) starts->take(queries);
-      for (size_t at = 0, query = first; at < queries.rows; ++at, ++query) {
-        doubts[query] = search.answer(at, starts ? (*starts)(at) : start_of(query),
-                                      &rows[query * k], &distances[query * k], evaluations[query]);
+    for (size_t group = 0; group * kGroup < count; ++group) {
+      const std::span<const int32_t> some = block_of(starts.order(), group, kGroup);
+      search.take(queries.widen(some, values));
+      for (size_t at = 0; const size_t query : some) {
+        doubts[query] = search.answer(at++, starts[query], &rows[query * k], &distances[query * k],
+                                      evaluations[query]);
       }
     }
   });

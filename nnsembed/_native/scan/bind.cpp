@@ -34,6 +34,33 @@ void encode_cells(const AnyTable& table, const Row<const int32_t>& rows,
   encode(CellEncoder<float>(points, view(edges)));
 }
 
+// sums[label] = the sum of coordinate * weight over the columns with that label, in their order.
+void sum_groups(const AnyTable& table, const Row<const int32_t>& labels,
+                const Row<const double>& weights, const Table<double>& sums) {
+  constexpr size_t kRows = 4;  // Neighbouring columns share groups, so one row's sums would queue.
+  constexpr double top = std::numeric_limits<double>::max();
+  const Points points = open_points(table);
+  const size_t width = points.width(), groups = sums.shape(1);
+  require_shapes(labels.size() == width && weights.size() == width &&
+                 sums.shape(0) == points.size());
+  for (const int32_t label : view(labels)) require(size_t(label) < groups, "a group is missing");
+  std::fill_n(sums.data(), sums.size(), 0);
+  Aligned<double> values;
+  for (size_t first = 0; first < points.size(); first += kRows) {
+    const size_t rows = points.widen(first, kRows, values).rows;
+    for (size_t row = 0; row < rows; ++row) {
+      double* __restrict const terms = &values[row * width];
+      const double* __restrict const factors = weights.data();
+      for (size_t at = 0; at < width; ++at)
+        terms[at] = smaller(larger(terms[at], -top), top) * factors[at];
+    }
+    for (size_t at = 0; at < width; ++at) {
+      double* const sum = view(sums)[first] + labels(at);
+      for (size_t row = 0; row < rows; ++row) sum[row * groups] += values[row * width + at];
+    }
+  }
+}
+
 Grid open_grid(const TierArrays& arrays, double stretch, size_t rows, size_t queries) {
   const auto& [edges, shares, scales, codes, centres, coordinates, slack] = arrays;
   const size_t columns = coordinates.shape(1);
@@ -148,6 +175,7 @@ nb::tuple scan_roughly(const Collection& collection, const SearchArrays& arrays,
 
 void bind_scan(nb::module_& module) {
   define(module, "encode_cells", encode_cells, WithoutGil());
+  define(module, "sum_groups", sum_groups, WithoutGil());
   define(module, "scan_cells", scan_cells);
   define(module, "scan_steps", scan_steps);
   define(module, "scan_plainly", scan_plainly);

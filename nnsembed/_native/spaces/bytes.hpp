@@ -57,13 +57,14 @@ class ByteNorm {
   using Pair = Vector<double, 16>;
 
   // Terms come in 32-bit lanes, which a stretch of this many bytes cannot overflow.
+  static constexpr size_t kStretch = 1 << 14;
+
   template <class Terms>
   double sum_exactly(Terms terms) const {
-    constexpr size_t stretch = 1 << 14;
     uint64_t sum = 0;
-    for (size_t first = 0; first < gaps_.size(); first += stretch) {
+    for (size_t first = 0; first < gaps_.size(); first += kStretch) {
       i32v sums{};
-      for (size_t at = first; at < smaller(first + stretch, gaps_.size()); at += kVectorBytes) {
+      for (size_t at = first; at < smaller(first + kStretch, gaps_.size()); at += kVectorBytes) {
         sums += terms(load(&gaps_[at]));
       }
       sum += uint64_t(reduce(sums));
@@ -71,9 +72,23 @@ class ByteNorm {
     return double(sum);
   }
 
+  // A square is 256 high + low, so its own square is three products of bytes.
   double sum_of_fourth_powers() const {
     uint64_t sum = 0;
-    for (const uint16_t gap : gaps_) sum += uint32_t(uint16_t(gap * gap)) * uint16_t(gap * gap);
+    for (size_t first = 0; first < gaps_.size(); first += kStretch) {
+      i32v highs{}, mixed{}, lows{};
+      for (size_t at = first; at < smaller(first + kStretch, gaps_.size()); at += kVectorBytes) {
+        const u16v pairs = u16v(load(&gaps_[at]));
+        const auto add = [&](u16v gaps) {
+          const u16v high = gaps * gaps >> 8, low = gaps * gaps & 0xff;
+          highs += pair_products(high, high), mixed += pair_products(high, low);
+          lows += pair_products(low, low);
+        };
+        add(pairs & 0xff), add(pairs >> 8);
+      }
+      const auto sums = reduce_four({highs, mixed, lows, i32v{}});
+      sum += (uint64_t(sums[0]) << 16) + (uint64_t(sums[1]) << 9) + uint64_t(sums[2]);
+    }
     return double(sum);
   }
 
@@ -87,8 +102,15 @@ class ByteNorm {
     }
     if (p_ == 4) return sum_of_fourth_powers();
     Pair sums[8] = {};
-    for (size_t at = 0; at < gaps_.size(); at += 8) {
-      for (size_t part = 0; part < 8; ++part) sums[part] += powers_[gaps_[at + part]];
+    const char* const table = reinterpret_cast<const char*>(powers_.data());
+    for (size_t first = 0; first < gaps_.size(); first += kLineBytes) {
+      uint16_t offsets[kLineBytes];  // Scaled all at once, which spares each look-up a shift.
+      for (size_t at = 0; at < kLineBytes; ++at) offsets[at] = gaps_[first + at] * sizeof(Pair);
+      asm volatile("" : "+m"(offsets));  // Loads are quicker than taking the vectors apart.
+#pragma GCC unroll 64
+      for (size_t at = 0; at < kLineBytes; ++at) {
+        sums[at % 8] += *reinterpret_cast<const Pair*>(table + offsets[at]);
+      }
     }
     const Pair sum = std::accumulate(sums, sums + 8, Pair{});
     return sum[0] + sum[1];

@@ -55,7 +55,14 @@ class Points {
     });
   }
 
-  // At most `most` rows from `first` on, in float64, which `values` then holds.
+  // Some rows in float64, which `values` then holds.
+  Matrix<const double> widen(std::span<const int32_t> rows, Aligned<double>& values) const {
+    values.resize(rows.size() * width_);
+    for (size_t at = 0; const int32_t row : rows) read(row, &values[at++ * width_]);
+    return {values.data(), rows.size(), width_};
+  }
+
+  // At most `most` rows from `first` on.
   Matrix<const double> widen(size_t first, size_t most, Aligned<double>& values) const {
     const size_t rows = smaller(most, size() - first);
     values.resize(rows * width_);

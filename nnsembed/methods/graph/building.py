@@ -8,6 +8,7 @@ from nnsembed.arrays import NONE
 from nnsembed.limits import require_memory
 from nnsembed.methods.forest.hash_forest import HashForest
 from nnsembed.methods.graph.curves import Calibration
+from nnsembed.methods.graph.inverted_file_fitting import fit_inverted_file, suits_inverted_file
 from nnsembed.methods.graph.linking import (
     DEGREE,
     ROUNDS,
@@ -41,9 +42,10 @@ def build(
     with progress.stage("linking the graph", ROUNDS * len(rows)):
         quantizer = _fit_quantizer(collection, forest, rng)
         codes = quantizer.encode_rows(points, rows, threads)
-        graph = build_graph(codes, quantizer.norm, forest.trees, threads, progress)
+        file = fit_inverted_file(codes, threads) if suits_inverted_file(codes) else None
+        graph = build_graph(codes, quantizer.norm, forest.trees, file, threads, progress)
     novelty = Novelty.fit(quantizer.coordinates, collection.sample(), rng)
-    return GraphSearch(collection, forest, quantizer, graph, novelty, Calibration(0.0, []))
+    return GraphSearch(collection, forest, quantizer, graph, novelty, Calibration(0.0, []), file)
 
 
 def updated(
@@ -64,7 +66,10 @@ def updated(
         if (lost > quantizer.typical_distance / 4).sum() > _MOST_MISFITS * len(numbers):
             return None
         graph = extend_graph(graph, codes, forest.trees, threads)
-    return replace(old, collection=collection, forest=forest, graph=graph)
+    file = old.inverted_file
+    if file and not (file := file.updated(graph.codes, numbers, threads)):
+        return None
+    return replace(old, collection=collection, forest=forest, graph=graph, inverted_file=file)
 
 
 def _fit_quantizer(

@@ -88,14 +88,15 @@ class Calibration:
 
     def for_recall(self, k: int, recall: float) -> Setting | None:
         """None if no effort is known to reach it."""
+        effort = self.effort_for(k, recall)
+        return None if effort == math.inf else self.for_effort(k, effort, self.far_distance(k))
+
+    def effort_for(self, k: int, recall: float) -> float:
         if recall >= 1 or not self.curves:
-            return None
-        effort = sum(
+            return math.inf
+        return sum(
             share * scale * curve.effort_for(recall) for curve, share, scale in self._blend(k)
         )
-        if effort == math.inf:
-            return None
-        return self.for_effort(k, effort, self.far_distance(k))
 
     def far_distance(self, k: int) -> float:
         return sum(
@@ -127,6 +128,8 @@ class Calibration:
     def _blend(self, k: int) -> list[tuple[Curve, float, float]]:
         """The curves that speak for `k`: each with its share, and the factor on its efforts."""
         for lower, upper in zip(self.curves, self.curves[1:], strict=False):
+            if lower.k < k < upper.k and lower.route != upper.route:  # their efforts differ in kind
+                return [(upper, 1.0, 1.0)]
             if lower.k <= k < upper.k:
                 share = math.log(k / lower.k) / math.log(upper.k / lower.k)
                 return [(lower, 1 - share, 1.0), (upper, share, 1.0)][: 2 if share else 1]

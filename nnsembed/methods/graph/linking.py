@@ -1,4 +1,4 @@
-"""The neighbour graph: linking it from the forest's leaf-mates, and mending it."""
+"""The neighbour graph: linking it from an inverted file or a forest, and mending it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from nnsembed import _native
 from nnsembed.arrays import NONE, aligned_empty, aligned_join
 from nnsembed.methods.forest.trees import Forest
+from nnsembed.methods.graph.inverted_file import InvertedFile
 from nnsembed.methods.graph.walks import BeamWidth, Graph
 from nnsembed.parallel import blocks, for_each
 from nnsembed.progress import Progress
@@ -26,16 +27,27 @@ class _Round(NamedTuple):
     mates: int  # in each tree
     steps: int
     candidates: int
+    lists: int = 0  # of an inverted file, whose best it starts from in place of leaf-mates
+    is_optional: bool = False  # it runs only if a sample gains by it
 
 
 # A walk is only as good as the graph under it, so two quick rounds precede the thorough ones.
-_FIRST_ROUNDS = _Round(slice(0, 4), 16, 0, 12), _Round(slice(2, 4), 8, 10, 24)
-_LATER_ROUNDS = (
-    _Round(slice(0, 2), 8, 24, 40),
-    _Round(slice(2, 4), 8, 48, 56),
-    _Round(slice(1, 3), 8, 48, 56),
+_LAST_ROUNDS = (
+    _Round(slice(2, 4), 8, 48, 56, is_optional=True),
+    _Round(slice(1, 3), 8, 48, 56, is_optional=True),
 )
-ROUNDS = len(_FIRST_ROUNDS) + len(_LATER_ROUNDS)
+_BY_LEAVES = (
+    _Round(slice(0, 4), 16, 0, 12),
+    _Round(slice(2, 4), 8, 10, 24),
+    _Round(slice(0, 2), 8, 24, 40),
+    *_LAST_ROUNDS,
+)
+# One round from an inverted file does as well as those, if it takes enough lists.
+_BY_LISTS = [
+    _Round(slice(0), mates, 0, 48, lists)
+    for lists, mates in ((4, 64), (8, 80), (16, 96), (32, 128))
+]
+ROUNDS = len(_BY_LEAVES)
 TREES = 4
 _NEIGHBOURS_IN_ORDER = 64  # the vertices are sorted by clusters, so these serve as leaf-mates too
 _TRIED_VERTICES, _WATCHED_RANK = 512, 8
@@ -43,11 +55,16 @@ _LEAST_GAIN = 0.3  # the share of vertices that a later round must bring nearer 
 
 
 def build_graph(
-    codes: np.ndarray, norm: tuple[float, float], forest: Forest, threads: int, progress: Progress
+    codes: np.ndarray,
+    norm: tuple[float, float],
+    forest: Forest,
+    file: InvertedFile | None,
+    threads: int,
+    progress: Progress,
 ) -> Graph:
     graph = Graph(codes, norm, aligned_empty((len(codes), DEGREE), np.int32))
     graph.edges.fill(NONE)
-    _link(graph, np.arange(len(codes), dtype=np.int32), forest, threads, progress)
+    _link(graph, np.arange(len(codes), dtype=np.int32), forest, threads, progress, file)
     return graph
 
 
@@ -102,18 +119,22 @@ class _LeafMates:
 
 
 def _link(
-    graph: Graph, vertices: np.ndarray, forest: Forest, threads: int, progress: Progress
+    graph: Graph,
+    vertices: np.ndarray,
+    forest: Forest,
+    threads: int,
+    progress: Progress,
+    file: InvertedFile | None = None,
 ) -> None:
     """The graph stands still while edges are chosen, so the result does not depend on threads."""
     chosen, scores = graph.edges.copy(), np.full(len(graph.edges), np.inf, np.float32)
     size = max(4, min(1024, (1 << 19) // graph.codes[0].nbytes))
     tried = vertices[:: len(vertices) // _TRIED_VERTICES + 1].copy()
-    for round_ in _FIRST_ROUNDS + _LATER_ROUNDS:
-        choose = _chooser(graph, forest, round_)
-        if round_ in _LATER_ROUNDS[1:]:
-            gain = np.mean(choose(tried)[1] < scores[tried])
-            if gain < _LEAST_GAIN:
-                break
+    rounds = (_enough_lists(graph, forest, file, tried), *_LAST_ROUNDS) if file else _BY_LEAVES
+    for round_ in rounds:
+        choose = _chooser(graph, forest, file, round_)
+        if round_.is_optional and np.mean(choose(tried)[1] < scores[tried]) < _LEAST_GAIN:
+            break
 
         def choose_for(block: slice, choose: _Chooser = choose) -> None:
             some = vertices[block]
@@ -124,19 +145,34 @@ def _link(
         _native.kernels.add_ways_back(chosen, graph.edges)
 
 
+def _enough_lists(graph: Graph, forest: Forest, file: InvertedFile, tried: np.ndarray) -> _Round:
+    scores = [_chooser(graph, forest, file, round_)(tried)[1] for round_ in _BY_LISTS]
+    shortfalls = (np.mean(scores[-1] < own) for own in scores)
+    return next(
+        r for r, shortfall in zip(_BY_LISTS, shortfalls, strict=True) if shortfall < _LEAST_GAIN / 2
+    )
+
+
 # From vertices to their new edges, and the score of each one's neighbour at the watched rank.
 _Chooser = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _chooser(graph: Graph, forest: Forest, round_: _Round) -> _Chooser:
-    sources = [_LeafMates(forest.members[round_.trees], round_.mates)]
-    if not round_.steps:
+def _chooser(graph: Graph, forest: Forest, file: InvertedFile | None, round_: _Round) -> _Chooser:
+    def best_in_lists(vertices: np.ndarray) -> np.ndarray:
+        assert file is not None
+        levels = np.zeros(len(vertices), np.uint8)
+        return file.scan(graph.codes[vertices], levels, round_.lists, round_.mates)
+
+    sources: list[Callable[[np.ndarray], np.ndarray]] = [best_in_lists]
+    if not round_.lists:
+        sources = [_LeafMates(forest.members[round_.trees], round_.mates).of]
+    if not (round_.steps or round_.lists):
         order = np.arange(len(graph.edges), dtype=np.int32)
-        sources.append(_LeafMates(order[None], _NEIGHBOURS_IN_ORDER))
+        sources.append(_LeafMates(order[None], _NEIGHBOURS_IN_ORDER).of)
     beam = BeamWidth(1, max(1, round_.steps), round_.steps, 1.0)
 
     def choose(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        entry_points = np.hstack([mates.of(vertices) for mates in sources])
+        entry_points = np.hstack([source(vertices) for source in sources])
         edges = np.empty((len(vertices), DEGREE), np.int32)
         scores = np.empty((len(vertices), _WATCHED_RANK), np.float32)
         _native.kernels.link(

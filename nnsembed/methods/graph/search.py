@@ -1,4 +1,4 @@
-"""The graph as a method: enter by the forest, walk on codes, and re-rank by the true norm."""
+"""The graph as a method: enter by lists or trees, walk on codes, and re-rank by the true norm."""
 
 import math
 from collections.abc import Callable
@@ -9,9 +9,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from nnsembed import _native
-from nnsembed.arrays import Answers
+from nnsembed.arrays import NONE, Answers
 from nnsembed.methods.forest.hash_forest import HashForest
+from nnsembed.methods.graph import costs
 from nnsembed.methods.graph.curves import Attempt, Calibration, Setting
+from nnsembed.methods.graph.inverted_file import InvertedFile
 from nnsembed.methods.graph.novelty import Novelty
 from nnsembed.methods.graph.quantizer import Quantizer
 from nnsembed.methods.graph.walks import NOBODY, BeamWidth, Graph, Walk, Walked, listing
@@ -20,14 +22,10 @@ from nnsembed.spaces.base import widened
 from nnsembed.spaces.collection import Collection
 from nnsembed.storage.container import array_field
 
-# Work, from timing the kernels on the benchmark's sets.
-_A_DESCENT = 250  # of one tree
-_A_CODE, _A_CODE_BYTE = 13, 0.09  # to fetch and score
-_A_LISTED_CODE = 2  # in place of _A_CODE, with no walk to keep track of
-_CODES_TO_LINK, _CODES_TO_FIND = 2000, 400  # for a vertex, and for a query on easy data
-_CODES_A_STEP = 8  # that a walk scores, for each step that it may take
 _WIDER_WALK = 1  # what a doubtful query needs, unless it is an exact answer
-_QUERIES_A_BLOCK = 256
+_QUERIES_A_BLOCK = 1024  # they share each list of the inverted file while it is in cache
+_VALUES_A_BLOCK = 1 << 20
+_COVERAGE_MARGIN = 0.6  # the share of a request's misses that the choice of lists may cause
 
 
 class Encoded(NamedTuple):
@@ -52,20 +50,17 @@ class GraphSearch:
     graph: Graph
     novelty: Novelty
     calibration: Calibration
+    inverted_file: InvertedFile | None = None
+    coverage: Calibration | None = None  # the share of the neighbours that its nearest lists hold
 
     @staticmethod
     def build_work(collection: Collection) -> float:
-        scoring = _A_CODE + _A_CODE_BYTE * collection.points[0].size
-        return collection.vertices * (_CODES_TO_LINK * scoring + _entering_work(collection, 8))
+        return costs.building(collection)
 
     @staticmethod
     def least_work(collection: Collection, k: int = USUAL_K) -> float:
         """What a query would take if the data proved easy. An estimate, made before building."""
-        space, scoring = collection.space, _A_CODE + _A_CODE_BYTE * collection.points[0].size / 2
-        # A few coordinates decide a distance under a high p, so a neighbour's neighbours say less.
-        hardness = float(np.clip(space.p / 4, 1, 10)) if len(space.shape) == 1 else 1
-        walking = hardness * _CODES_TO_FIND * scoring * max(1, k / USUAL_K) ** 0.6
-        return _entering_work(collection, 4) + walking + 2 * k * space.distance_work
+        return costs.easy_query(collection, k)
 
     def work(self, request: Request) -> float:
         setting = self.setting(request)
@@ -73,9 +68,13 @@ class GraphSearch:
 
     def work_of(self, walk: Walk, evaluations: float) -> float:
         """For one query that scores so many codes."""
-        entering = _entering_work(self.collection, min(walk.trees, self.forest.trees.size))
+        if self.inverted_file and walk.entry_points and walk.lists:
+            scanning = self.inverted_file.work(walk.lists, walk.entry_points)
+            entering = costs.encoding(self.collection) + scanning
+        else:
+            entering = costs.descending(self.collection, min(walk.trees, self.forest.trees.size))
         # Keeping a wide walk's candidates in order comes to cost as much as scoring them.
-        each = _A_CODE + _A_CODE_BYTE * self.graph.codes[0].nbytes + walk.beams[0].most / 200
+        each = costs.scoring(self.graph.codes[0].nbytes) + walk.beams[0].most / 200
         return entering + evaluations * each + walk.candidates * self.collection.space.distance_work
 
     def setting(self, request: Request) -> Setting | None:
@@ -104,15 +103,28 @@ class GraphSearch:
         return setting._replace(work=max(wide.work - spared, wide.work / 4))
 
     def _listing(self, k: int, rank: int, request: Request) -> Setting | None:
-        """Scoring every allowed code. That misses only what the codes put in the wrong order."""
+        """Scoring every allowed code, or those in the nearest lists, with no walk."""
         plain = None if request.effort else self._unfiltered(k, request)
         if plain is None:
             return None
         plain = self.calibration.for_effort(k, plain.effort, self.calibration.far_distance(rank))
-        setting = plain.with_walks(lambda walk: listing(2 * walk.candidates - k + 2))
-        codes = request.share * self.collection.vertices
-        each = _A_LISTED_CODE + _A_CODE_BYTE * self.graph.codes[0].nbytes
-        return setting._replace(work=self.work_of(setting.attempts[0].walk, 0) + codes * each)
+        each = request.share * costs.listing(self.graph.codes[0].nbytes)
+        work, lists = each * self.collection.vertices, 0.0
+        if (file := self.inverted_file) and self.coverage:
+            needed = self.coverage.effort_for(rank, 1 - _COVERAGE_MARGIN * (1 - request.recall))
+            members = file.share_of(needed) * self.collection.vertices
+            if (nearby := file.choosing_work + members * (each + costs.A_MEMBER)) < work:
+                work, lists = nearby, needed
+        # Later attempts serve queries of which the calibration says little, and list everything.
+        attempts = tuple(
+            attempt._replace(
+                walk=listing(
+                    2 * attempt.walk.candidates - k + 2, request.share, 0.0 if place else lists
+                )
+            )
+            for place, attempt in enumerate(plain.attempts)
+        )
+        return Setting("lists", lists, self.work_of(attempts[0].walk, 0) + work, attempts)
 
     def search(
         self,
@@ -135,27 +147,28 @@ class GraphSearch:
     def search_own(
         self, vertices: np.ndarray, k: int, setting: Setting, threads: int
     ) -> tuple[Answers, np.ndarray | None]:
-        """The same for vertices, which start from their own edges."""
+        """The same for vertices, which start from their own edges on the graph route."""
         points, rows = self.collection.points, self.collection.rows[vertices]
 
         def search(block: slice) -> tuple[Answers, np.ndarray | None]:
-            return self._search(
-                points[rows[block]], k, setting.attempts, None, vertices[block, None]
-            )
+            starts = vertices[block, None] if setting.route == "graph" else None
+            return self._search(points[rows[block]], k, setting.attempts, None, starts)
 
         return _in_blocks(search, points[: len(rows)], setting.work, threads)
 
-    def radii(self, queries: np.ndarray, k: int, threads: int) -> np.ndarray:
-        """From a quick walk, a distance within which each query has k points; or inf."""
-        attempts = (Attempt(_quick_walk(k), math.inf, math.inf),)
-        found, _ = self.search(
-            queries, k, Setting("graph", 1, self.radii_work(k), attempts), None, threads
-        )
-        return found.distances[:, -1].copy()
+    def glance(self, queries: np.ndarray, k: int, threads: int) -> Answers:
+        """A quick walk, of no known recall."""
+        attempts = (Attempt(self._quick_walk(k), math.inf, math.inf),)
+        setting = Setting("graph", 1, self.glance_work(k), attempts)
+        return self.search(queries, k, setting, None, threads)[0]
 
-    def radii_work(self, k: int) -> float:
-        walk = _quick_walk(k)
-        return self.work_of(walk, _CODES_A_STEP * walk.beams[0].most)
+    def glance_work(self, k: int) -> float:
+        walk = self._quick_walk(k)
+        return self.work_of(walk, costs.CODES_A_STEP * walk.beams[0].most)
+
+    def _quick_walk(self, k: int) -> Walk:
+        walk = Walk(2, 20, (BeamWidth(k, k, 2 * k + 16, 1.0),), k + k // 2 + 2)
+        return walk._replace(entry_points=20 + k, lists=4.0) if self.inverted_file else walk
 
     def encode(self, queries: np.ndarray) -> Encoded:
         return Encoded(
@@ -165,7 +178,11 @@ class GraphSearch:
         )
 
     def walk(self, queries: Encoded, walk: Walk, hidden: np.ndarray = NOBODY) -> Walked:
-        entry_points = self.forest.trees.probe(queries.hashes, walk.trees, walk.entry_points)
+        if self.inverted_file and walk.lists:
+            scan = self.inverted_file.scan
+            entry_points = scan(queries.codes, queries.levels, walk.lists, walk.entry_points)
+        else:
+            entry_points = self.forest.trees.probe(queries.hashes, walk.trees, walk.entry_points)
         return self.graph.walk(
             queries.codes, entry_points, walk.beams, walk.candidates, queries.levels, hidden
         )
@@ -180,15 +197,13 @@ class GraphSearch:
     ) -> tuple[Answers, np.ndarray | None]:
         walk, tolerance, table, start = attempts[0].walk, attempts[0][1:], queries, None
         if queries.ndim > 2 or entry_points is not None:  # the native code starts vectors itself
-            if not walk.entry_points:
-                entry_points = np.empty((len(queries), 0), np.int32)
-            elif entry_points is None:
-                entry_points = self.forest.trees.probe(self.forest.values(queries), *walk[:2])
-            start = (*self.quantizer.encode(queries), self.novelty.levels(queries), entry_points)
+            start = self._start(queries, walk, entry_points)
             table = widened(queries, self.collection.points)
-        listed = None if walk.entry_points else self.collection.vertex_of_row
+        look_up = None
+        if walk.listed_share:
+            look_up = self._member_rows if walk.lists else self.collection.vertex_of_row
         rows, distances, evaluations, doubts = _native.kernels.search_graph(
-            self._native, table, start, k, walk, tolerance, allowed, listed
+            self._native, table, start, k, walk, tolerance, allowed, look_up
         )
         answers = Answers(rows, distances, evaluations)
         if doubts is None:
@@ -203,14 +218,35 @@ class GraphSearch:
             doubtful[again] = False if still is None else still
         return answers, doubtful if doubtful.any() else None
 
+    def _start(
+        self, queries: np.ndarray, walk: Walk, entry_points: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        (codes, lost), levels = self.quantizer.encode(queries), self.novelty.levels(queries)
+        if walk.listed_share:
+            entry_points = np.empty((len(queries), 0), np.int32)
+        elif self.inverted_file and walk.lists:
+            entry_points = self.inverted_file.scan(codes, levels, walk.lists, walk.entry_points)
+        elif entry_points is None:
+            entry_points = self.forest.trees.probe(self.forest.values(queries), *walk[:2])
+        return codes, lost, levels, entry_points
+
+    @cached_property
+    def _member_rows(self) -> np.ndarray:
+        """Of the inverted file, with their bits inverted where they have copies."""
+        assert self.inverted_file
+        rows = self.collection.rows.take(self.inverted_file.members.ravel(), mode="clip")
+        next_copy = self.collection.next_copy
+        return np.where(next_copy[rows] == NONE, rows, ~rows) if len(next_copy) else rows
+
     @cached_property
     def _native(self) -> "_native.kernels.GraphIndex":
         collection, graph, quantizer = self.collection, self.graph, self.quantizer
         grid = quantizer.offsets, quantizer.scales, quantizer.scale, quantizer.resolution
+        file = self.inverted_file.native if self.inverted_file else None
         return _native.kernels.graph_index(
             collection.native, collection.rows, graph.codes, graph.norm, graph.edges, grid,
             self.novelty.arrays, self.novelty.thresholds, self.forest.trees,
-            self.forest.vector_hasher,
+            self.forest.vector_hasher, file,
         )  # fmt: skip
 
     @property
@@ -224,6 +260,8 @@ class GraphSearch:
             "edges": self.graph.edges,
             "novelty": self.novelty.to_document(),
             "calibration": self.calibration.to_document(),
+            "inverted_file": self.inverted_file and self.inverted_file.to_document(),
+            "coverage": self.coverage and self.coverage.to_document(),
         }
 
     @classmethod
@@ -240,7 +278,10 @@ class GraphSearch:
         )
         calibration = Calibration.from_document(document["calibration"])
         novelty = Novelty.from_document(quantizer.coordinates, document["novelty"])
-        return cls(collection, forest, quantizer, graph, novelty, calibration)
+        file, coverage = document.get("inverted_file"), document.get("coverage")
+        file = file and InvertedFile.from_document(codes, file)
+        coverage = coverage and Calibration.from_document(coverage)
+        return cls(collection, forest, quantizer, graph, novelty, calibration, file, coverage)
 
 
 def _in_blocks(
@@ -256,15 +297,5 @@ def _in_blocks(
         doubtful[block] = False if flags is None else flags
         return answers
 
-    answers = in_blocks(answer, queries, 1 + work, _QUERIES_A_BLOCK, threads)
+    answers = in_blocks(answer, queries, 1 + work, _QUERIES_A_BLOCK, threads, _VALUES_A_BLOCK)
     return answers, doubtful if doubtful.any() else None
-
-
-def _quick_walk(k: int) -> Walk:
-    return Walk(2, 20, (BeamWidth(k, k, 2 * k + 16, 1.0),), k + k // 2 + 2)
-
-
-def _entering_work(collection: Collection, trees: int) -> float:
-    """Embedding, projecting and encoding a query, and descending the trees."""
-    projecting = 1500 + 3 * collection.points[0].size
-    return collection.space.embedding_work + projecting + _A_DESCENT * trees

@@ -9,7 +9,7 @@ import numpy as np
 from nnsembed import _native
 from nnsembed.methods.graph.novelty import LEVELS
 
-Route = Literal["graph", "forest"]
+Route = Literal["graph", "forest", "lists"]
 NOBODY = np.empty((0, 0), np.int32)
 
 
@@ -25,9 +25,11 @@ class BeamWidth(NamedTuple):
 
 class Walk(NamedTuple):
     trees: int  # how many to descend
-    entry_points: int  # how many of their leaves' points the walk starts from; see `listing`
+    entry_points: int  # how many points the walk starts from
     beams: tuple[BeamWidth, ...]  # by the query's level of novelty; the last serves any higher
     candidates: int  # how many of the walk's best get their true distance
+    lists: float = 0.0  # how many of the inverted file's a typical query takes, in place of trees
+    listed_share: float = 0.0  # of the points, that are allowed, if they are scored with no walk
 
     def among(self, k: int, share: float) -> Self:
         """The same walk where only a `share` of the points count, and so k in place of its rank."""
@@ -42,26 +44,36 @@ class Walk(NamedTuple):
 def walk_for(
     route: Route, k: int, effort: float, growth: float, candidates: float, added: float = 0
 ) -> Walk:
-    """The graph route walks far from a few entry points; the forest route scores many of them.
+    """The graph route walks far from a few entry points. The forest route scores many of them, and
+    the lists route takes a few steps from the best of an inverted file.
 
     Files store efforts, so a change here changes their recall.
 
     Args:
         effort: about how many vertices a typical query looks at beyond its k best. Below 1, the
-            share of those that it looks at.
+            share of those that it looks at. On the lists route, how many lists it scans.
         growth: the j-th neighbour's distance grows as j to this power.
         added: more effort, which novelty does not multiply.
     """
     keep, whole = max(k, math.ceil(candidates)), math.ceil(effort + added)
     if route == "forest":
         return Walk(3 + whole, k + 2 * whole, (BeamWidth(k, k, k - 1 + whole // 128, 1.0),), keep)
+    if route == "lists":
+        lists = float(effort + added)
+        # The shares of the work that were cheapest on images, descriptors and text embeddings.
+        walking, entry_points = (
+            min(lists**2 / 40, 3 + lists / 8),
+            2 * k + min(4 * whole, 240 + whole // 2, 1000),
+        )
+        beams = (_beam(k, walking * 1.6**level, growth) for level in range(LEVELS + 1))
+        return Walk(0, entry_points, tuple(beams), keep, lists)
     beams = (_beam(k, effort * 2**level + added, growth) for level in range(LEVELS + 1))
     return Walk(2 + whole // 64, 20 + whole // 4, tuple(beams), keep)
 
 
-def listing(candidates: int) -> Walk:
-    """No walk at all: every allowed vertex is scored."""
-    return Walk(0, 0, (BeamWidth(1, 1, 0, 1.0),) * (LEVELS + 1), candidates)
+def listing(candidates: int, share: float, lists: float) -> Walk:
+    """No walk at all: the allowed vertices are scored, in so many `lists` or with 0 everywhere."""
+    return Walk(0, 0, (BeamWidth(1, 1, 0, 1.0),) * (LEVELS + 1), candidates, lists, share)
 
 
 def _beam(k: int, effort: float, growth: float) -> BeamWidth:

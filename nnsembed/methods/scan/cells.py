@@ -61,7 +61,7 @@ class Tier:
         def encode(part: slice) -> None:
             table, rows = points, collection.rows[part.start * BLOCK_ROWS : part.stop * BLOCK_ROWS]
             if not are_stored:
-                table = _columns(self.groups, self.coordinates.of(points[rows]))
+                table = _columns(self.groups, self.coordinates.table_of(points[rows]))
                 rows = np.arange(len(rows), dtype=np.int32)
             _native.kernels.encode_cells(real_rows(table), rows, self.edges, codes[part])
 

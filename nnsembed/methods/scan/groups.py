@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from nnsembed import _native
 from nnsembed.spaces.coordinates import Coordinates
 
 _GROUPS = 32  # up to 64 read as many lines, on images and on descriptors
@@ -44,22 +45,21 @@ class Groups:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        sizes = np.diff(self._layout[1], append=len(self.labels))
-        return self.coordinates.scales.max() * sizes ** (1 / self.coordinates.p)
+        return self.coordinates.scales.max() * self._layout[1] ** (1 / self.coordinates.p)
 
     def means(self, coordinates: np.ndarray) -> np.ndarray:
         """Of the scaled coordinates, over the largest scale, so that none overflows."""
-        order, starts, weights = self._layout
-        with np.errstate(all="ignore"):
-            terms = np.nan_to_num(coordinates.take(order, axis=1), copy=False) * weights
-            return np.add.reduceat(terms, starts, axis=1)
+        labels, sizes, weights = self._layout
+        means = np.empty((len(coordinates), len(sizes)))
+        _native.kernels.sum_groups(coordinates, labels, weights, means)
+        return means
 
     @cached_property
     def _layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The columns by group, where each group starts, and each column's weight in its mean."""
-        order, scales = np.argsort(self.labels, kind="stable"), self.coordinates.scales
-        _, starts, sizes = np.unique(self.labels[order], return_index=True, return_counts=True)
-        return order, starts, scales[order] / scales.max() / np.repeat(sizes, sizes)
+        """The labels with no gaps, the size of each group, and each column's weight in its mean."""
+        _, labels, sizes = np.unique(self.labels, return_inverse=True, return_counts=True)
+        scales = self.coordinates.scales
+        return labels.astype(np.int32), sizes, scales / scales.max() / sizes[labels]
 
 
 def _farthest_first(columns: np.ndarray, count: int) -> np.ndarray:

@@ -22,6 +22,8 @@ _A_LINE = 2.5  # one column of one block
 _A_TABLE = 40  # one column's tables for one query, with their refills
 _ENCODING, _FITTING = 0.9, 6000  # a coordinate; a column
 _SELECTING, _LISTING = 4, 0.5  # a row, to pick the allowed in the vertices' order or in their own
+# Picking out the allowed points, or stepping over the rest, took 3 to 5 times the counted work.
+_FILTERING = 3.5
 _BARRING = 10  # a point that passes the bounds, but is not allowed
 # What a query reads and leaves to the true norm, until that has been counted.
 _TYPICAL_COLUMNS, _TYPICAL_SURVIVORS = 0.7, 200.0
@@ -90,7 +92,8 @@ class Scan:
     def work(self, request: Request) -> float:
         count = self.collection.vertices * request.share
         plainly = self._plain_work(request, count, self.batch)
-        return min(plainly, self.bounded_work(request, count)) if self.bounds else plainly
+        work = min(plainly, self.bounded_work(request, count)) if self.bounds else plainly
+        return work * (_FILTERING if request.share < 1 else 1)
 
     def bounded_work(self, request: Request, count: float) -> float:
         """For a query on `count` points that have codes."""

@@ -1,0 +1,154 @@
+"""An inverted file over the graph's 4-bit codes, whose scan gives a walk near entry points.
+
+A walk pays a cache miss for each code. Queries share each list's product codes in cache instead,
+and read them some thirty times as fast. The walk then only mends what those miss.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from nnsembed import _native
+from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty, spans
+from nnsembed.parallel import blocks, for_each, ordered_map
+from nnsembed.storage.container import array_field
+
+CELLS, RUN, BLOCK_ROWS = 16, 8, LINE_BYTES  # see _native/graph/product_codes.hpp
+# Work, from timing the kernels on the benchmark's sets.
+_A_CENTRE, _A_CENTRE_BYTE, _A_LINE, _A_BLOCK, _AN_ENTRY_POINT = 2, 0.015, 1.2, 14, 30
+_OVERSHOOT = 1.8  # the mean number of lists over the typical one
+_ROWS_A_STEP = 1024
+
+
+class Codebook(NamedTuple):
+    columns: np.ndarray  # (subspaces, span) int32, among a code's lower and then upper nibbles
+    centres: np.ndarray  # (subspaces, span, 16) float32: of the cells
+
+    def cells_of(self, codes: np.ndarray) -> np.ndarray:
+        """(m, subspaces) uint8."""
+        cells = np.empty((len(codes), len(self.columns)), np.uint8)
+        _native.kernels.nearest_cells(codes, self, cells)
+        return cells
+
+
+@dataclass(frozen=True, eq=False)
+class InvertedFile:
+    centres: np.ndarray  # the code of each list's centre
+    spreads: np.ndarray  # (lists,) float32: see ListChooser in _native/graph/inverted_file.hpp
+    sizes: np.ndarray  # (lists,) int32
+    codebook: Codebook
+    members: np.ndarray  # (blocks, 64) int32: each list's vertices, padded to whole blocks
+    cells: np.ndarray  # (blocks, 32 * subspaces) uint8
+
+    def filled(self, codes: np.ndarray, homes: np.ndarray, threads: int) -> Self:
+        """With the vertices of these `codes`, each in its list among `homes`."""
+        sizes = np.bincount(homes, minlength=len(self.centres)).astype(np.int32)
+        counts = -(-sizes // BLOCK_ROWS)
+        members = np.full((counts.sum(), BLOCK_ROWS), NONE, np.int32)
+        places = spans(BLOCK_ROWS * (np.cumsum(counts) - counts), sizes)
+        members.ravel()[places] = np.argsort(homes, kind="stable")
+        cells = aligned_empty(
+            (len(members), len(self.codebook.columns) * LINE_BYTES // 2), np.uint8
+        )
+
+        def encode(part: slice) -> None:
+            own = self.codebook.cells_of(codes[members[part].ravel()])
+            pairs = (own[:, ::2] | own[:, 1::2] << 4).reshape(len(cells[part]), BLOCK_ROWS, -1)
+            cells[part] = pairs.swapaxes(1, 2).reshape(len(pairs), -1)
+
+        for_each(encode, blocks(len(members), _ROWS_A_STEP // BLOCK_ROWS), threads)
+        return replace(self, sizes=sizes, members=members, cells=cells)
+
+    def updated(self, codes: np.ndarray, numbers: np.ndarray, threads: int) -> Self | None:
+        """With the old vertices given their `numbers`, and any new ones after them.
+
+        None if a file's lists do not hold each vertex once.
+        """
+        listed = self.members[self.members != NONE]
+        if not np.array_equal(np.sort(listed), np.arange(len(numbers))):
+            return None
+        kept = self.homes()[numbers != NONE]
+        fresh = nearest_centres(codes[len(kept) :], self.centres, threads)
+        return self.filled(codes, np.append(kept, fresh), threads)
+
+    def homes(self) -> np.ndarray:
+        """The list of each vertex."""
+        homes = np.empty(self.sizes.sum(), np.int32)
+        homes[self.members[self.members != NONE]] = np.arange(len(self.sizes)).repeat(self.sizes)
+        return homes
+
+    def chosen(self, codes: np.ndarray, levels: np.ndarray, lists: float) -> np.ndarray:
+        """(m, all lists) bool: those that each query takes, if typical ones take so many."""
+        chosen = np.zeros((len(codes), len(self.sizes)), bool)
+        _native.kernels.choose_lists(self.native, codes, levels, float(lists), chosen)
+        return chosen
+
+    def scan(self, codes: np.ndarray, levels: np.ndarray, lists: float, count: int) -> np.ndarray:
+        """The `count` vertices of those lists that look nearest to each query, padded."""
+        found = np.empty((len(codes), count), np.int32)
+        _native.kernels.scan_lists(self.native, codes, levels, float(lists), found)
+        return found
+
+    @property
+    def choosing_work(self) -> float:
+        return len(self.centres) * (_A_CENTRE + _A_CENTRE_BYTE * self.centres[0].nbytes)
+
+    def share_of(self, lists: float) -> float:
+        """Of all vertices, that a query for so many lists meets."""
+        return min(1, _OVERSHOOT * lists / len(self.sizes))
+
+    def work(self, lists: float, count: int) -> float:
+        whole = _A_LINE * self.cells.nbytes / LINE_BYTES + _A_BLOCK * len(self.cells)
+        tables = 1500 + 2 * self.codebook.columns.size
+        return self.choosing_work + tables + self.share_of(lists) * whole + _AN_ENTRY_POINT * count
+
+    @cached_property
+    def native(self) -> "_native.kernels.InvertedFile":
+        return _native.kernels.inverted_file(
+            (self.centres, self.spreads, self.sizes, self.codebook, self.members, self.cells)
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self.members.nbytes + self.cells.nbytes
+
+    def to_document(self) -> dict[str, Any]:
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return arrays | {"codebook": self.codebook._asdict()}
+
+    @classmethod
+    def from_document(cls, codes: np.ndarray, document: dict[str, Any]) -> Self:
+        centres = array_field(document, "centres", codes.dtype, (None, codes.shape[1]))
+        sizes = array_field(document, "sizes", np.int32, (len(centres),))
+        members = array_field(document, "members", np.int32, (None, BLOCK_ROWS))
+        if sizes.min() < 0 or not sizes.sum() == np.count_nonzero(members != NONE) == len(codes):
+            raise ValueError("the lists do not hold the vertices")
+        columns = array_field(document["codebook"], "columns", np.int32, (None, None))
+        cell_centres = array_field(
+            document["codebook"], "centres", np.float32, (*columns.shape, CELLS)
+        )
+        return cls(
+            centres,
+            array_field(document, "spreads", np.float32, sizes.shape),
+            sizes,
+            Codebook(columns, cell_centres),
+            members,
+            array_field(document, "cells", np.uint8, (len(members), None)),
+        )
+
+
+def squared_distances(codes: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """(m, lists) float32."""
+    squares = np.empty((len(codes), len(centres)), np.float32)
+    _native.kernels.centre_distances(centres, codes, squares)
+    return squares
+
+
+def nearest_centres(codes: np.ndarray, centres: np.ndarray, threads: int) -> np.ndarray:
+    def nearest(block: slice) -> np.ndarray:
+        return squared_distances(codes[block], centres).argmin(axis=1)
+
+    parts = ordered_map(nearest, blocks(len(codes), _ROWS_A_STEP), threads)
+    return np.concatenate([np.empty(0, int), *parts])

@@ -1,0 +1,89 @@
+"""The inverted file's kernels against plain NumPy."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from support.samples import gaussian
+
+from nnsembed.arrays import NONE, padded
+from nnsembed.methods.graph.inverted_file import squared_distances
+from nnsembed.methods.graph.inverted_file_fitting import fit_inverted_file, unpacked
+
+
+def packed(nibbles):
+    half = padded(-(-nibbles.shape[1] // 2), np.uint8)
+    wide = np.pad(nibbles.astype(np.uint8), ((0, 0), (0, 2 * half - nibbles.shape[1])))
+    return (wide[:, :half] | wide[:, half:] << 4).view(np.uint16)
+
+
+def clustered(count, dimension, seed=0):
+    values = 7.5 + gaussian(count, 6, seed=seed) @ gaussian(6, dimension, seed=9)
+    return packed(np.rint(values).clip(0, 15))
+
+
+@pytest.fixture(params=[70, 200, 500])
+def case(request):
+    codes = clustered(3000, request.param)
+    return codes, fit_inverted_file(codes, 1), clustered(37, request.param, seed=1)
+
+
+def no_levels(queries):
+    return np.zeros(len(queries), np.uint8)
+
+
+@pytest.mark.parametrize("dimension", [65, 128, 4096])
+@pytest.mark.parametrize("count", [1, 64, 77])
+def test_distances_to_the_centres_are_exact(dimension, count):
+    nibbles = np.random.default_rng(0).integers(0, 16, (count + 5, dimension))
+    nibbles[[0, -1]], nibbles[-2] = 15, 0
+    found = squared_distances(packed(nibbles[count:]), packed(nibbles[:count]))
+    np.testing.assert_array_equal(found, cdist(nibbles[count:], nibbles[:count], "sqeuclidean"))
+
+
+def test_each_subspace_gets_its_nearest_cell(case):
+    codes, file, _ = case
+    columns, centres = file.codebook
+    squares = np.square(unpacked(codes[:200])[:, columns, None] - centres).sum(axis=2)
+    chosen = np.take_along_axis(squares, file.codebook.cells_of(codes[:200])[..., None], axis=2)
+    np.testing.assert_allclose(chosen[..., 0], squares.min(axis=2), rtol=1e-4)
+
+
+def test_a_query_takes_its_nearest_lists_and_more_if_it_is_novel(case):
+    _, file, queries = case
+    chosen = file.chosen(queries, no_levels(queries), 3)
+    squares = cdist(unpacked(queries), unpacked(file.centres))
+    assert (np.where(chosen, squares, 0).max(1) < np.where(chosen, np.inf, squares).min(1)).all()
+    assert 2 <= np.median(chosen.sum(axis=1)) <= 5
+    novel = file.chosen(queries, no_levels(queries) + 2, 3)
+    assert (novel >= chosen).all()
+    assert novel.sum() > 1.5 * chosen.sum()
+
+
+@pytest.mark.parametrize(("lists", "count"), [(1, 5), (3, 40), (1000, 300), (1, 3000)])
+def test_the_scan_finds_the_lowest_estimates_of_those_lists(case, lists, count):
+    codes, file, queries = case
+    columns, centres = file.codebook
+    decoded = centres[np.arange(len(columns)), :, file.codebook.cells_of(codes)]
+    estimates = cdist(
+        unpacked(queries)[:, columns].reshape(len(queries), -1), decoded.reshape(len(codes), -1)
+    )
+    estimates[~file.chosen(queries, no_levels(queries), lists)[:, file.homes()]] = np.inf
+    for own, found in zip(
+        estimates, file.scan(queries, no_levels(queries), lists, count), strict=True
+    ):
+        found = found[found != NONE]
+        assert len(set(found)) == len(found) == min(count, np.isfinite(own).sum())
+        assert own[found].mean() <= 1.1 * np.sort(own)[: len(found)].mean() < np.inf
+
+
+def test_no_query_s_entry_points_depend_on_the_others(case):
+    _, file, queries = case
+    together = file.scan(queries, no_levels(queries), 4, 20)
+    alone = [file.scan(query[None], no_levels([query]), 4, 20)[0] for query in queries]
+    np.testing.assert_array_equal(together, alone)
+
+
+def test_equal_estimates_do_not_overflow_the_contenders():
+    codes = packed(np.full((2000, 70), 3))
+    found = fit_inverted_file(codes, 1).scan(codes[:5], np.zeros(5, np.uint8), 2, 7)
+    assert all(len(set(row) - {NONE}) == 7 for row in found)
