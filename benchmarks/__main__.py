@@ -28,6 +28,7 @@ _ORDER: list[Section] = [
     jobs.sides,
     jobs.low_dimension,
     requests.scan,
+    requests.certified,
     requests.filters,
     requests.calls,
     building.builds,

@@ -30,6 +30,25 @@ def scan(bench: Workbench) -> Iterator[Row]:
             yield speed_up_row(f"{case}, `--exact`", ours, "the baseline", theirs, target)
 
 
+def certified(bench: Workbench) -> Iterator[Row]:
+    """`--c` against the baseline's exact queries."""
+    if bench.baseline is None:
+        bench.notes.append("This section needs --baseline.")
+        return
+    targets = {Case(data, HEADLINE_P): {1.5: 8, 2: 12} for data in NATURAL_SETS}
+    targets[Case("text", HEADLINE_P)][1.5] = 1
+    targets |= {Case("cov12", p, "schatten"): {1.5: 5, 2: 5} for p in (1, INF)}
+    for case, factors in targets.items():
+        subject = bench.subject(case)
+        earlier = partial(bench.baseline.query, case.data, subject.problem, exact=True)
+        earlier()
+        theirs, *ours = interleaved([earlier, *(_batch(subject, c=c) for c in factors)], 5)
+        for (c, factor), own in zip(factors.items(), ours, strict=True):
+            yield speed_up_row(
+                f"{case}, `--c {c}`", own, "the baseline, exact", theirs, at_least(factor)
+            )
+
+
 def filters(bench: Workbench) -> Iterator[Row]:
     """`--allow`, `--within` and `--recall 0.995`, each against the nearest plain request."""
     for data in NATURAL_SETS:

@@ -76,6 +76,23 @@ class Answers(NamedTuple):
     def replaced(self, places: np.ndarray, better: "Answers") -> Self:
         return self.gathered(len(self.rows), [(slice(None), self), (places, better)])
 
+    def merged(self, other: "Answers") -> Self:
+        """As many columns of the nearest in either, each point once."""
+        k = self.rows.shape[1]
+        merged = type(self)(
+            self.rows.copy(), self.distances.copy(), self.evaluations + other.evaluations
+        )
+        some = np.flatnonzero((other.rows[:, :1] != NONE).any(axis=1))
+        rows = np.hstack([self.rows[some], other.rows[some]])
+        distances = np.hstack([self.distances[some], other.distances[some]])
+        by_row = np.arange(len(some))[:, None], rows.argsort(kind="stable")
+        rows, distances = rows[by_row], distances[by_row]
+        is_repeat = np.diff(rows, prepend=NONE) == 0
+        rows[is_repeat], distances[is_repeat] = NONE, np.inf
+        best = by_row[0], np.lexsort((rows == NONE, distances))[:, :k]
+        merged.rows[some], merged.distances[some] = rows[best], distances[best]
+        return merged
+
     def padded(self, k: int) -> Self:
         """With k columns, of which it has at most that many."""
         if (width := self.rows.shape[1]) == k:

@@ -49,7 +49,7 @@ def distances(
 def rerank(points: Collection, search: _Search, candidates: ndarray, /) -> _Found: ...
 
 # The scan. A tier is (edges, shares, scales, codes, centres, the queries' coordinates, their
-# slack), and work is counted in cache lines.
+# slack), and work is counted in cache lines. Distances may be c times the true ones.
 def encode_cells(points: ndarray, rows: ndarray, edges: ndarray, codes: ndarray, /) -> None: ...
 def sum_groups(points: ndarray, labels: ndarray, weights: ndarray, sums: ndarray, /) -> None: ...
 def scan_plainly(points: Collection, search: _Search, rows: ndarray, /) -> _Found: ...
@@ -64,6 +64,7 @@ def scan_cells(
     p: float,
     stretch: float,
     lines_a_point: int,
+    c: float,
     /,
 ) -> _Found: ...
 def scan_steps(
@@ -73,6 +74,7 @@ def scan_steps(
     codes: ndarray,
     queries: ndarray,
     scale: float,
+    c: float,
     /,
 ) -> _Found: ...
 

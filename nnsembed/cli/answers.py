@@ -9,6 +9,7 @@ import numpy as np
 
 from nnsembed import formats
 from nnsembed.cli import options
+from nnsembed.cli.check import RecallCheck
 from nnsembed.cli.inputs import matching
 from nnsembed.formats.results import ResultWriter, open_results
 from nnsembed.index.searcher import Searcher
@@ -26,6 +27,7 @@ class Answer(NamedTuple):
     """The neighbours of one block of queries, and how long they took to find."""
 
     found: Neighbours
+    queries: np.ndarray | None  # None for the index's own points
     query_numbers: np.ndarray
     seconds: float
 
@@ -38,17 +40,21 @@ class Output(NamedTuple):
     format: str | None
     no_header: bool
     stats: bool
+    check: int | None
 
     @classmethod
     def taken_from(cls, flags: dict[str, Any]) -> Self:
-        return cls(*map(flags.pop, ("output", "output_format", "no_header", "stats")))
+        return cls(*map(flags.pop, ("output", "output_format", "no_header", "stats", "check")))
 
-    def write(self, answers: Answers, search: dict[str, Any]) -> None:
+    def write(self, index: Searcher, answers: Answers, search: dict[str, Any]) -> None:
+        check = RecallCheck(index, search, self.check) if self.check else None
         is_ragged = search["within"] is not None and search["k"] is None
         with open_results(
             self.path, self.format, header=not self.no_header, ragged=is_ragged
         ) as writer:
-            figures = _write(answers, writer)
+            figures = _write(answers, writer, check)
+        if check:
+            figures["check"] = check.report()
         if self.stats:
             import json
 
@@ -74,9 +80,9 @@ def read_queries(
 
 def answer_own_points(index: Searcher, search: dict[str, Any]) -> Answers:
     """The neighbour graph, numbered by id."""
-    names = ("k", "recall", "effort", "exact", "threads")
+    names = ("k", "recall", "effort", "exact", "c", "threads")
     given = {name: search[name] for name in names if search[name] is not None}
-    yield _timed(lambda: index.neighbour_graph(**given), np.asarray(index.ids))
+    yield _timed(lambda: index.neighbour_graph(**given), None, np.asarray(index.ids))
 
 
 def answer_queries(
@@ -86,7 +92,7 @@ def answer_queries(
 
     def answer(queries: np.ndarray, first: int) -> Answer:
         numbers = np.arange(first, first + len(queries))
-        return _timed(lambda: index.query(queries, **search), numbers)
+        return _timed(lambda: index.query(queries, **search), queries, numbers)
 
     # Asking nothing refuses bad options before any input is awaited.
     nothing = answer(index._space.check([]), first=0)
@@ -105,13 +111,15 @@ def answer_queries(
         yield nothing
 
 
-def _write(answers: Answers, writer: ResultWriter) -> dict[str, float]:
+def _write(answers: Answers, writer: ResultWriter, check: RecallCheck | None) -> dict[str, Any]:
     """Write every answer, and return what `--stats` prints."""
     started = time.perf_counter()
     queries = neighbours = evaluations = 0
     search_seconds = 0.0
     for answer in answers:
         writer.write(answer.found, answer.query_numbers)
+        if check:
+            check.offer(answer.queries, answer.query_numbers, answer.found)
         queries += len(answer.query_numbers)
         neighbours += int((answer.found.ids >= 0).sum())
         evaluations += int(answer.found.distance_evaluations.sum())
@@ -126,10 +134,12 @@ def _write(answers: Answers, writer: ResultWriter) -> dict[str, float]:
     }
 
 
-def _timed(find: Callable[[], Neighbours], query_numbers: np.ndarray) -> Answer:
+def _timed(
+    find: Callable[[], Neighbours], queries: np.ndarray | None, query_numbers: np.ndarray
+) -> Answer:
     started = time.perf_counter()
     found = find()
-    return Answer(found, query_numbers, time.perf_counter() - started)
+    return Answer(found, queries, query_numbers, time.perf_counter() - started)
 
 
 class _Pace:

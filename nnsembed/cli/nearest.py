@@ -65,9 +65,11 @@ def command(
     cap_k(search, len(job))
     planning = {"seed": seed, "progress": options.shows_progress(), **search}
     if queries is None:
-        output.write(answer_own_points(job.planned(None, **planning), search), search)
+        job = job.planned(None, **planning)
+        output.write(job, answer_own_points(job, search), search)
         return
     if allow is not None:
         job = job.among(read_allowed(allow, job, by), "ids")
     asked = np.concatenate([*read_queries(job, queries, reading)] or [job._space.check([])])
-    output.write(answer_queries(job.planned(asked, **planning), [asked], search), search)
+    job = job.planned(asked, **planning)
+    output.write(job, answer_queries(job, [asked], search), search)

@@ -45,6 +45,7 @@ def command(
       nnsembed query index.msgpack sample_data/fashion_queries.npy -k 3
       nnsembed query index.msgpack sample_data/fashion_queries.npy --recall 0.99 -o found.npz
       nnsembed query index.msgpack sample_data/fashion_queries.npy --within 300 --exact
+      nnsembed query index.msgpack sample_data/fashion_queries.npy --c 1.5 --check 50
       nnsembed query index.msgpack --self -k 5 -o graph.csv
     """
     output, allow = Output.taken_from(search), search["allow"]
@@ -59,4 +60,4 @@ def command(
         search["allow"] = None if allow is None else read_allowed(allow, index, by)
         search["by"] = None if allow is None else "ids"
         answers = answer_queries(index, read_queries(index, queries, reading), search)
-    output.write(answers, search)
+    output.write(index, answers, search)

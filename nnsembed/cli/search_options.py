@@ -41,6 +41,12 @@ request = _together(
     ),
     click.option("--exact", is_flag=True, help="Find the true neighbours."),
     click.option(
+        "--c",
+        metavar="C",
+        type=float,
+        help="Prove that each distance is at most C times the true one of its rank.",
+    ),
+    click.option(
         "--within", metavar="R", type=float, help="Find the points at distance R or less."
     ),
     click.option("--allow", metavar="FILE", help="Search only these ids or labels, one a line."),
@@ -69,6 +75,12 @@ output = _together(
     ),
     click.option("--no-header", is_flag=True, help="Leave out the header of TSV or CSV."),
     click.option("--stats", is_flag=True, help="Print counts and timings on stderr, as JSON."),
+    click.option(
+        "--check",
+        metavar="N",
+        type=click.IntRange(min=1),
+        help="Also answer a random N of the queries exactly, and report the recall on stderr.",
+    ),
 )
 
 

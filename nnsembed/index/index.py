@@ -53,10 +53,6 @@ class Index(Searcher):
         found = self._points(wanted.astype(np.int64).ravel())
         return found.reshape(wanted.shape + (self._space.given_shape or self._space.shape))
 
-    def _points(self, ids: np.ndarray) -> np.ndarray:
-        contents = self._contents
-        return contents.points[contents.names.rows_of(ids, must_exist=True)]
-
     def add(
         self,
         points: ArrayLike,

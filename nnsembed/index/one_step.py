@@ -42,6 +42,7 @@ def nearest(
     recall: float | None = None,
     effort: int | None = None,
     exact: bool = False,
+    c: float | None = None,
     within: float | None = None,
     allow: Selection | None = None,
     by: str | None = None,
@@ -64,6 +65,7 @@ def nearest(
         "recall": recall,
         "effort": effort,
         "exact": exact,
+        "c": c,
         "threads": threads,
     }
     if queries is None:
@@ -113,6 +115,7 @@ class OneStep(Searcher):
         recall: float | None,
         effort: int | None,
         exact: bool,
+        c: float | None,
         within: float | None = None,
         seed: int,
         threads: int | None,
@@ -120,7 +123,7 @@ class OneStep(Searcher):
     ) -> Self:
         """With the methods that suit checked `queries`, or else the points themselves."""
         request, seed = (
-            make_request(k, recall, effort, exact, within),
+            make_request(k, recall, effort, exact, within, c),
             whole_number("seed", seed, least=0),
         )
         if queries is None:

@@ -9,10 +9,9 @@ import numpy as np
 
 from nnsembed.errors import DataError, UsageError
 from nnsembed.index.names import Chosen
-from nnsembed.methods.protocol import Request
+from nnsembed.methods.protocol import USUAL_K, USUAL_RECALL, Request
 
-DEFAULT_K = 10
-DEFAULT_RECALL = 0.95
+DEFAULT_K, DEFAULT_RECALL = USUAL_K, USUAL_RECALL
 
 Selection = Iterable[int] | Iterable[str] | int | str
 
@@ -38,21 +37,30 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
 
 
 def make_request(
-    k: int | None, recall: float | None, effort: int | None, exact: bool, within: float | None
+    k: int | None,
+    recall: float | None,
+    effort: int | None,
+    exact: bool,
+    within: float | None,
+    c: float | None = None,
 ) -> Request:
-    if recall is None and effort is None and within is None and not exact:
-        return Request(DEFAULT_K if k is None else whole_number("k", k), DEFAULT_RECALL)
     if (recall is not None) + (effort is not None) + bool(exact) > 1:
         raise UsageError("choose one of --recall, --effort and --exact")
     if recall is not None and not (isinstance(recall, _REAL) and 0 < float(recall) <= 1):
         raise UsageError(f"recall must be above 0 and at most 1, not {recall!r}")
     if within is not None and not (isinstance(within, _REAL) and float(within) >= 0):
         raise UsageError(f"within must be a distance of 0 or more, not {within!r}")
+    if c is not None and not (isinstance(c, _REAL) and 1 <= float(c) < math.inf):
+        raise UsageError(f"c must be a finite number of at least 1, not {c!r}")
+    if exact and c not in (None, 1):
+        raise UsageError("choose one of --c and --exact, which is --c 1")
+    effort = None if effort is None else whole_number("effort", effort)
     return Request(
         k=(DEFAULT_K if within is None else None) if k is None else whole_number("k", k),
-        recall=1.0 if exact else float(recall or DEFAULT_RECALL),
-        effort=None if effort is None else whole_number("effort", effort),
+        recall=1.0 if exact or c == 1 else float(recall or (0 if c else DEFAULT_RECALL)),
+        effort=None if c == 1 else effort,
         radius=math.inf if within is None else float(within),
+        c=float(c or 1),
     )
 
 

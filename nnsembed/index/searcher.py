@@ -62,6 +62,7 @@ class Searcher:
         recall: float | None = None,
         effort: int | None = None,
         exact: bool = False,
+        c: float | None = None,
         near: bool = False,
         within: float | None = None,
         allow: Selection | None = None,
@@ -77,6 +78,7 @@ class Searcher:
             recall: the share of the true neighbours to find, on average. The default is 0.95.
             effort: instead of a recall, about how many more than k points to look around.
             exact: find the true neighbours.
+            c: prove that each j-th distance is at most c times the true j-th. 1 is `exact`.
             near: find one point within c * radius, as guaranteed by `build(radius=...)`.
             within: return only points at this distance or less.
             allow: search only these ids, or these labels; unknown ones match nothing. Or a bool
@@ -85,8 +87,10 @@ class Searcher:
             threads: by default, one for each CPU that this process may use.
         """
         if near:
-            check_near_alone(k, exact, recall=recall, effort=effort, within=within, allow=allow)
-        request = make_request(1 if near else k, recall, effort, exact, within)
+            check_near_alone(
+                k, exact, recall=recall, effort=effort, within=within, allow=allow, c=c
+            )
+        request = make_request(1 if near else k, recall, effort, exact, within, c)
         question = Question(request, near, self._allowed(allow, by))
         return self._answer(self._check(queries), question, threads)
 
@@ -97,15 +101,22 @@ class Searcher:
         recall: float | None = None,
         effort: int | None = None,
         exact: bool = False,
+        c: float | None = None,
         threads: int | None = None,
     ) -> Neighbours:
         """The k nearest other points of every indexed point: a row for each of `ids`."""
         k = whole_number("k", k)
-        return self._answer_own_points(k, make_request(k + 1, recall, effort, exact, None), threads)
+        return self._answer_own_points(
+            k, make_request(k + 1, recall, effort, exact, None, c), threads
+        )
 
     def _check(self, points: ArrayLike) -> np.ndarray:
         is_array = isinstance(points, np.ndarray)
         return self._space.check(points if is_array else matched(points, self.column_names))
+
+    def _points(self, ids: np.ndarray) -> np.ndarray:
+        contents = self._contents
+        return contents.points[contents.names.rows_of(ids, must_exist=True)]
 
     def _allowed(self, allow: Selection | None, by: str | None) -> Chosen | None:
         if allow is None and by is None:

@@ -14,7 +14,7 @@ from nnsembed.arrays import Answers
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.spaces.collection import Collection
 
-USUAL_K = 10  # the k at which an exact method's work is counted
+USUAL_K, USUAL_RECALL = 10, 0.95  # the defaults, for which work is counted
 _WORK_A_BLOCK = 1e8  # short enough to handle a signal promptly, and to share out among threads
 _VALUES_A_BLOCK = 1 << 17  # of queries, so that each pass over them stays in cache
 _WORK_A_THREAD = 3e5  # less is done before a thread has started
@@ -22,11 +22,12 @@ _WORK_A_THREAD = 3e5  # less is done before a thread has started
 
 class Request(NamedTuple):
     k: int | None  # None: all within the radius
-    recall: float = 1.0  # 1 for exact answers
+    recall: float = 1.0  # 1 for exact answers, and 0 if only `c` binds
     effort: int | None = None  # overrides the recall
     radius: float = math.inf
     allowed: np.ndarray | None = None  # a bool for each row
     share: float = 1.0  # of the rows, that are allowed
+    c: float = 1.0  # above 1, each distance must be proved within this factor of the true one
 
 
 class Method(Protocol):
@@ -54,7 +55,7 @@ class ExactMethod(Method, Protocol):
     def search(
         self, queries: np.ndarray, request: Request, radii: np.ndarray, threads: int
     ) -> Answers:
-        """The true neighbours, within a radius for each query."""
+        """The true neighbours within a radius for each query, or as near as `request.c` allows."""
 
 
 def in_blocks(

@@ -15,7 +15,7 @@ from nnsembed.methods.forest.trees import Forest
 from nnsembed.methods.graph import building
 from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.methods.ordering import Splits
-from nnsembed.methods.protocol import USUAL_K, Request
+from nnsembed.methods.protocol import USUAL_K, USUAL_RECALL, Request
 from nnsembed.methods.scan.search import Scan
 from nnsembed.planning.calibration import calibrate, least_calibration_work
 from nnsembed.planning.methods import Methods
@@ -38,7 +38,7 @@ class Job(NamedTuple):
     """What the methods are built for."""
 
     queries: float = MANY_QUERIES
-    request: Request = Request(USUAL_K, 0.95)
+    request: Request = Request(USUAL_K, USUAL_RECALL)
     sample: np.ndarray | None = None  # of the queries, if they will not resemble the points
     is_kept: bool = True  # an index holds an embedding and a forest, whatever else pays
 
@@ -154,7 +154,7 @@ class Planner(NamedTuple):
         collection, request = methods.collection, self.job.request
         if collection.vertices < SMALL or (request.recall == 1 and request.effort is None):
             return False
-        exact_work = methods.plan(request).exact.work(request)
+        exact_work = methods.plan(request).exact.work(request) / request.c**2
         rank = math.ceil((request.k or USUAL_K) / request.share)
         least = GRAPH_GAIN * handicap * GraphSearch.least_work(collection, rank)
         build_work = GraphSearch.build_work(collection) + least_calibration_work(exact_work)

@@ -4,8 +4,21 @@ import numpy as np
 
 from nnsembed.arrays import Answers
 from nnsembed.methods.protocol import ExactMethod, Request
+from nnsembed.spaces.collection import ROUNDED_UP
 
 _FEWEST_TO_SORT = 64  # queries
+
+
+def certified(
+    exact: ExactMethod, queries: np.ndarray, request: Request, found: Answers, threads: int
+) -> Answers:
+    """`found`, improved until each j-th distance is at most c times the true j-th.
+
+    Let r be the k-th distance found. A true j-th neighbour within r / c is now found, with all the
+    nearer ones. If it lies further out, r is less than c times its distance already.
+    """
+    radii = found.distances[:, -1] / request.c * ROUNDED_UP
+    return found.merged(search_near_together(exact, queries, request, found, radii, threads))
 
 
 def search_near_together(

@@ -12,9 +12,9 @@ from nnsembed.methods.boxes.search import Boxes
 from nnsembed.methods.forest.hash_forest import HashForest
 from nnsembed.methods.graph.curves import Setting
 from nnsembed.methods.graph.search import GraphSearch
-from nnsembed.methods.protocol import ExactMethod, Method, Request
+from nnsembed.methods.protocol import USUAL_RECALL, ExactMethod, Method, Request
 from nnsembed.methods.scan.search import Scan
-from nnsembed.planning.exact import search_near_together
+from nnsembed.planning.exact import certified, search_near_together
 from nnsembed.planning.own_points import own_setting
 from nnsembed.planning.ranges import first_request, walk_ranges
 from nnsembed.spaces.collection import ROUNDED_UP, Collection
@@ -76,14 +76,23 @@ class Methods:
         exact: ExactMethod = self.scan
         if self.boxes and self.boxes.work(request) < self.scan.work(request):
             exact = self.boxes
-        if self.graph is None:
-            return Plan(request, None, exact)
-        first = first_request(self.graph, request) if request.radius < math.inf else request
+        setting = self._setting(request, exact)
+        # With no walk, only an exact answer is known to reach a recall.
+        return Plan(
+            request._replace(c=1.0) if request.recall and not setting else request, setting, exact
+        )
+
+    def _setting(self, request: Request, exact: ExactMethod) -> Setting | None:
+        is_range = request.radius < math.inf
+        if self.graph is None or (is_range and request.c > 1):
+            return None
+        request = request._replace(recall=request.recall or USUAL_RECALL)
+        first = first_request(self.graph, request) if is_range else request
         # An effort asks for a walk, whatever it costs, unless a filter would multiply it.
-        is_filtered = eligible < count or request.radius < math.inf
+        is_filtered = request.share < 1 or is_range
         most = exact.work(first) if request.effort is None or is_filtered else math.inf
         setting = self.graph.setting(first)
-        return Plan(request, setting if setting and setting.work < most else None, exact)
+        return setting if setting and setting.work < most else None
 
     def search(self, queries: np.ndarray, request: Request, threads: int) -> Answers:
         """No more columns than there are points to find."""
@@ -105,15 +114,15 @@ class Methods:
             answers = _settled(answers, unsure, queries[unsure], request, exact, threads)
             return answers.keep(answers.rows != NONE)
         answers, doubtful = graph.search(queries, request.k or 1, setting, allowed, threads)
-        if doubtful is None:
-            return answers
-        return _settled(answers, doubtful, queries[doubtful], request, exact, threads)
+        if doubtful is not None:
+            answers = _settled(answers, doubtful, queries[doubtful], request, exact, threads)
+        return certified(exact, queries, request, answers, threads) if request.c > 1 else answers
 
     def search_own(self, request: Request, threads: int) -> Answers:
         """With each point as a query, and no radius or filter."""
         collection, graph = self.collection, self.graph
         request, setting, exact = self.plan(request)
-        if graph is None or setting is None or setting.route == "forest":
+        if graph is None or setting is None or setting.route == "forest" or request.c > 1:
             return self.search(collection.points, request, threads)
         # In their own order, each finds much of what it needs in cache.
         vertices = np.arange(collection.vertices, dtype=np.int32)
@@ -134,6 +143,8 @@ class Methods:
         if not (graph and is_open and exact.work(request) >= _HEAD_START * graph.glance_work(k)):
             return exact.search(queries, request, np.full(len(queries), request.radius), threads)
         rough = graph.glance(queries, k, threads)
+        if request.c > 1:
+            return certified(exact, queries, request, rough, threads)
         return search_near_together(
             exact, queries, request, rough, _beyond(rough.distances[:, -1]), threads
         )
@@ -168,7 +179,9 @@ def _settled(
     radii = np.full(len(queries), request.radius)
     if request.radius == math.inf:
         radii = _beyond(answers.distances[doubtful, -1])
-    return answers.replaced(doubtful, exact.search(queries, request, radii, threads))
+    return answers.replaced(
+        doubtful, exact.search(queries, request._replace(c=1.0), radii, threads)
+    )
 
 
 def _beyond(distances: np.ndarray) -> np.ndarray:

@@ -75,13 +75,13 @@ Grid open_grid(const TierArrays& arrays, double stretch, size_t rows, size_t que
 }
 
 // From bounds_of(query).
-void scan_all(Search& search, std::span<const int32_t> rows, Matrix<const uint8_t> codes,
+void scan_all(Search& search, std::span<const int32_t> rows, Matrix<const uint8_t> codes, double c,
               auto bounds_of) {
   std::vector<Nearest> nearest = search.nearest_of_each();
   std::vector<Scanner<decltype(bounds_of(0))>> scanners;
   scanners.reserve(search.size());
   for (size_t query = 0; query < search.size(); ++query) {
-    scanners.emplace_back(rows, bounds_of(query), nearest[query]);
+    scanners.emplace_back(rows, bounds_of(query), nearest[query], c);
   }
   scan(codes, std::span(scanners));
   for (size_t query = 0; query < search.size(); ++query) {
@@ -91,7 +91,7 @@ void scan_all(Search& search, std::span<const int32_t> rows, Matrix<const uint8_
 
 nb::tuple scan_cells(const Collection& collection, const SearchArrays& arrays,
                      const Row<const int32_t>& rows, const std::vector<TierArrays>& tiers, double p,
-                     double stretch, size_t lines_a_point) {
+                     double stretch, size_t lines_a_point, double c) {
   Search search(collection, arrays);
   std::vector<Grid> grids;
   for (const TierArrays& tier : tiers)
@@ -100,7 +100,7 @@ nb::tuple scan_cells(const Collection& collection, const SearchArrays& arrays,
   without_gil([&] {
     with_rough_power(p, [&]<class Power>(Power power) {
       typename CellBounds<Power>::Scratch scratch;
-      scan_all(search, view(rows), grids.back().codes, [&](size_t query) {
+      scan_all(search, view(rows), grids.back().codes, c, [&](size_t query) {
         CellBounds<Power> bounds{{}, &scratch, larger(size_t{1}, lines_a_point)};
         for (size_t at = 0; at < tiers.size(); ++at) {
           bounds.tiers.emplace_back(grids[at], power, view(std::get<5>(tiers[at]))[query],
@@ -115,7 +115,7 @@ nb::tuple scan_cells(const Collection& collection, const SearchArrays& arrays,
 
 nb::tuple scan_steps(const Collection& collection, const SearchArrays& arrays,
                      const Row<const int32_t>& rows, const Table<const uint8_t>& codes,
-                     const Table<const uint8_t>& queries, double scale) {
+                     const Table<const uint8_t>& queries, double scale, double c) {
   Search search(collection, arrays);
   const size_t columns = queries.shape(1), size = StepBounds::kRows;
   require_shapes(codes.shape(0) == (rows.size() + size - 1) / size &&
@@ -123,7 +123,7 @@ nb::tuple scan_steps(const Collection& collection, const SearchArrays& arrays,
                  columns % StepBounds::kColumns == 0 && queries.shape(0) == search.size());
   require(columns < 1 << 23 && 0 < scale && scale < kInfinity, "the codes have no scale");
   without_gil([&] {
-    scan_all(search, view(rows), view(codes),
+    scan_all(search, view(rows), view(codes), c,
              [&](size_t query) { return StepBounds(view(codes), view(queries)[query], scale); });
   });
   return search.results();

@@ -14,8 +14,13 @@ namespace nnsembed {
 template <class Bounds>
 class Scanner {
  public:
-  Scanner(std::span<const int32_t> rows, Bounds bounds, Nearest& nearest)
-      : rows_(rows), bounds_(std::move(bounds)), nearest_(nearest), lowest_(nearest.k() * 8 / 5) {}
+  // After its head start, it looks only for points `c` times nearer than the k-th so far.
+  Scanner(std::span<const int32_t> rows, Bounds bounds, Nearest& nearest, double c)
+      : rows_(rows),
+        bounds_(std::move(bounds)),
+        nearest_(nearest),
+        c_(c),
+        lowest_(nearest.k() * 8 / 5) {}
 
   int64_t lines() const { return lines_; }
 
@@ -38,9 +43,11 @@ class Scanner {
     }
     stride_ = blocks.empty() ? kFirstStride : rows_.size();
     std::ranges::sort(swept_ = std::move(blocks));
+    if (c_ > 1) measure_waiting();
   }
 
   void visit(size_t block, size_t end) {
+    slack_ = c_;
     while (block < end && measured_ < rows_.size()) {
       const size_t stop = smaller(end, block + stride_);
       stride_ = smaller(8 * stride_, rows_.size());  // The radius shrinks fastest at first.
@@ -51,7 +58,7 @@ class Scanner {
 
   void measure_waiting() {
     for (size_t next = 0; next < waiting_.size(); measure_batch()) {
-      const float threshold = bounds_.threshold_at(nearest_.limit);
+      const float threshold = bounds_.threshold_at(reach());
       for (; next < waiting_.size() && batch_.size() < kBatch; ++next) {
         if (waiting_[next].sum <= threshold) batch_.push_back(waiting_[next].row);
       }
@@ -72,9 +79,11 @@ class Scanner {
     bool is_whole;
   };
 
+  double reach() const { return nearest_.is_full() ? nearest_.limit / slack_ : nearest_.limit; }
+
   void sweep(size_t first, size_t end) {
     if (waiting_.size() >= kMostWaiting) measure_waiting();
-    if (nearest_.limit < radius_) follow_radius();
+    if (reach() < radius_) follow_radius();
     bounds_.sweep(first, end, lines_, [&](size_t at, float sum, bool is_whole) {
       if (at < measured_ || at >= rows_.size() || !nearest_.filter().admits(rows_[at])) return;
       if (std::ranges::binary_search(swept_, at / Bounds::kRows)) return;
@@ -102,7 +111,7 @@ class Scanner {
   }
 
   void follow_radius() {
-    radius_ = nearest_.limit;
+    radius_ = reach();
     const float growth = bounds_.tighten(radius_);
     if (growth == 1) return;
     lowest_.multiply(growth);
@@ -112,6 +121,7 @@ class Scanner {
   std::span<const int32_t> rows_;
   Bounds bounds_;
   Nearest& nearest_;
+  double c_, slack_ = 1;
   double radius_ = kInfinity;  // That the tables follow.
   Lowest lowest_;
   bool may_shrink_ = nearest_.k() < rows_.size();

@@ -53,6 +53,7 @@ class Nearest final : public Sink {
   Nearest(Metric& metric, Filter filter, size_t k) : metric_(metric), filter_(filter), k_(k) {}
 
   size_t k() const { return k_; }
+  bool is_full() const { return found_.size() == k_; }
   const Filter& filter() const { return filter_; }
   int64_t measured() const { return measured_; }
 

@@ -162,7 +162,7 @@ class Cells:
         first = Tier.fit(self.coordinates, groups, sample).filled(collection, threads)
         return replace(self, tiers=(first, *self.tiers))
 
-    def aimed_at(self, queries: np.ndarray, lines_a_point: int) -> tuple[Any, ...]:
+    def aimed_at(self, queries: np.ndarray, lines_a_point: int, c: float = 1.0) -> tuple[Any, ...]:
         """The kernel for these queries, and its arguments. A point is worth so many lines."""
         values = self.coordinates.of(queries)
         tiers = [tier.aimed_at(values) for tier in self.tiers]
@@ -172,6 +172,7 @@ class Cells:
             self.coordinates.p,
             self.coordinates.stretch,
             lines_a_point,
+            c,
         )
 
     @property

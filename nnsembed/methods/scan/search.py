@@ -127,7 +127,7 @@ class Scan:
         k = request.k or len(self.collection.points)
 
         def answer(block: slice) -> Answers:
-            return scan._pass(queries[block], k, radii[block], allowed)[0]
+            return scan._pass(queries[block], k, radii[block], allowed, request.c)[0]
 
         answers = in_blocks(answer, queries, self.work(request), _QUERIES_A_PASS, threads)
         answers.evaluations.fill(round(len(self.collection.points) * request.share))
@@ -159,11 +159,16 @@ class Scan:
         return Scan(replace(whole, rows=rows, next_copy=NO_COPIES)), None
 
     def _pass(
-        self, queries: np.ndarray, k: int, radii: np.ndarray, allowed: np.ndarray | None
+        self,
+        queries: np.ndarray,
+        k: int,
+        radii: np.ndarray,
+        allowed: np.ndarray | None,
+        c: float = 1.0,
     ) -> tuple[Answers, np.ndarray]:
         lines_a_point = math.ceil(_STRAGGLING * self.collection.screening_work / _A_LINE)
         if self.bounds:
-            kernel, *bounds = self.bounds.aimed_at(queries, lines_a_point)
+            kernel, *bounds = self.bounds.aimed_at(queries, lines_a_point, c)
         elif self._is_batch(len(queries)):
             kernel, *bounds = rough.aimed_at(self.collection, queries)
         else:

@@ -53,9 +53,9 @@ class Steps:
         for_each(encode, blocks(len(codes), 1 + (1 << 16) // codes.shape[1]), threads)
         return replace(self, codes=codes)
 
-    def aimed_at(self, queries: np.ndarray, _lines_a_point: int) -> tuple[Any, ...]:
+    def aimed_at(self, queries: np.ndarray, _lines_a_point: int, c: float = 1.0) -> tuple[Any, ...]:
         """The kernel for these queries, and its arguments."""
-        return _native.kernels.scan_steps, self.codes, self._encode(queries), self.scale
+        return _native.kernels.scan_steps, self.codes, self._encode(queries), self.scale, c
 
     @property
     def nbytes(self) -> int:
