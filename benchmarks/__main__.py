@@ -36,6 +36,7 @@ _ORDER: list[Section] = [
     scaling.threads,
     scaling.size,
     theory.guarantee,
+    theory.near,
     theory.embeddings,
     scaling.memory,
 ]

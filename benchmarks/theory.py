@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.rows import Row, at_least, at_most
+from benchmarks.rows import Row, at_least, at_most, time_row
 from benchmarks.workbench import Case, Workbench
 from nnsembed.bench.plots import chart
 from nnsembed.bench.report import figure
 from nnsembed.bench.scoring import Problem
 from nnsembed.bench.subject import build_index
+from nnsembed.bench.timing import interleaved
 from nnsembed.embeddings.embedding import fit_embedding
 from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.embeddings.report import DistortionReport
@@ -70,6 +72,20 @@ def guarantee(bench: Workbench) -> Iterator[Row]:
     yield _growth(costs, bench.output_folder / "planted.png")
 
 
+def near(bench: Workbench) -> Iterator[Row]:
+    """`--near` against an exact search within the radius."""
+    for data in ("fashion", "rootsift", "planted"):
+        problem = bench.problem(case := Case(data, 4))
+        usual = np.median(bench.subject(case).index.query(problem.queries, 1).distances)
+        for radius in [_RADIUS] if data == "planted" else [usual, usual / 2, usual / 5]:
+            query = partial(
+                build_index(problem, None, radius=radius).query, problem.queries, threads=1
+            )
+            ways = [partial(query, near=True), partial(query, 1, exact=True, within=radius)]
+            ours, exact = interleaved(ways, 7)
+            yield time_row(f"{case}, `--near` at {radius:.3g}", ours, "exact", exact, at_most(1))
+
+
 def _near_cost(problem: Problem) -> NearCost:
     index = build_index(problem, None, radius=_RADIUS, c=_C)
     is_near = index.query(problem.queries, 1, exact=True).distances[:, 0] <= _RADIUS
@@ -98,7 +114,7 @@ def _growth(costs: list[NearCost], path: Path) -> Row:
         f"{figure(work[0])} to {figure(work[-1])}",
         f"n = {sizes[0]:,.0f} to {sizes[-1]:,.0f}",
         float(exponent),
-        at_most(0.6),
+        at_most(0.5),
         {"instances": [cost._asdict() for cost in costs]},
     )
 

@@ -102,7 +102,7 @@ class RecallCheck:
 
 
 def share_with_interval(hits: np.ndarray, due: np.ndarray) -> tuple[float, float, float]:
-    """Wilson's interval. One query's misses go together, so it counts as fewer independent trials."""
+    """Wilson's interval. A query's misses go together, so they count as fewer trials."""
     share, queries = float(hits.sum() / due.sum()), np.count_nonzero(due)
     variance = float(np.square(hits - share * due).sum() / due.sum() ** 2)
     trials = min(share * (1 - share) / variance, due.sum()) if variance else queries

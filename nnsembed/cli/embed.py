@@ -50,7 +50,9 @@ _STDOUT = ("-", "/dev/stdout")
 )
 @click.option("--save", metavar="MAP", help="Also store the fitted map.")
 @click.option("--using", metavar="MAP", help="Apply a stored map instead of fitting one.")
-@click.option("--report", is_flag=True, help="Print the distortion beside its proved bounds.")
+@click.option(
+    "--report", is_flag=True, help="Print the distortion, its bounds, and the neighbours kept."
+)
 @options.shape
 @options.weights
 @options.seed
@@ -100,7 +102,12 @@ def command(
     if report and table is not None:
         with options.blaming(data):
             measured = embedding.report(table.values, seed=settings["seed"], threads=threads)
-        click.echo(str(measured), err=any(name in _STDOUT for name in (output, save)))
+            points = embedding._space.check(table.values)
+        from nnsembed.cli.embed_recall import recall_report
+
+        recalls = recall_report(embedding, points, settings["seed"], threads) if len(points) else ""
+        is_taken = any(name in _STDOUT for name in (output, save))
+        click.echo(f"{measured}\n{recalls}", nl=False, err=is_taken)
 
 
 def _check_outputs(

@@ -1,4 +1,4 @@
-"""How far a Mazur map can stretch a pair. docs/embeddings.md proves each constant."""
+"""How far a Mazur map can stretch a pair. docs/proofs.md proves each constant."""
 
 import math
 

@@ -67,14 +67,13 @@ def distance_map_or_core(
     line = DistanceMap(space, check_target(space, q), centre)
     pieces = [points[rows] for rows in row_blocks(points.shape)]
     radii = np.concatenate(list(ordered_map(line.apply, pieces, threads))).ravel()
-    majority_radius = _majority_radius(radii)
 
     distances = Pairs(space, points, seed, threads).distances(space.distances) ** line.snowflake
     # The paper counts the pairs (x, x) too.
     whole = weak_norm(distances) * (count - 1) / count
-    if weak_norm(radii - majority_radius) >= whole / DISTANCE_MAP_BOUND > 0:
+    if weak_norm(radii - majority_radius(radii)) >= whole / DISTANCE_MAP_BOUND > 0:
         return line
-    return points[radii <= 2 * majority_radius]
+    return points[is_in_core(radii)]
 
 
 def _central_point(space: Space, points: np.ndarray, seed: int, threads: int) -> np.ndarray:
@@ -84,13 +83,18 @@ def _central_point(space: Space, points: np.ndarray, seed: int, threads: int) ->
         points = points[np.sort(np.random.default_rng(seed).choice(len(points), size, False))]
 
     def radius_around(point: np.ndarray) -> float:
-        return _majority_radius(space.distances(point[None], points))
+        return majority_radius(space.distances(point[None], points))
 
     centre = points[np.argmin(list(ordered_map(radius_around, points, threads)))]
     return centre.astype(np.result_type(centre, np.float64))
 
 
-def _majority_radius(distances: np.ndarray) -> float:
+def is_in_core(radii: np.ndarray) -> np.ndarray:
+    """From each point's distance to x*."""
+    return radii / 2 <= majority_radius(radii)
+
+
+def majority_radius(distances: np.ndarray) -> float:
     """The least radius that holds more than half of `distances`."""
     half = len(distances) // 2
     return float(np.partition(distances, half)[half])

@@ -1,7 +1,7 @@
 """Everything that an index holds, as one immutable value. An update makes a new one."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,12 +13,13 @@ from nnsembed.index.labels import Labels
 from nnsembed.index.names import Names
 from nnsembed.methods.forest.geometry import Geometry
 from nnsembed.methods.forest.guarantee import Guarantee
-from nnsembed.methods.forest.hash_forest import HashForest, embed_quietly
-from nnsembed.methods.forest.near import NearForest
-from nnsembed.methods.protocol import Request, in_blocks
+from nnsembed.methods.forest.hash_forest import HashForest
+from nnsembed.methods.forest.structure import NearStructure
+from nnsembed.methods.protocol import in_blocks
 from nnsembed.planning.choice import Job, Planner
 from nnsembed.planning.distances import TypicalDistance, typical_distances
 from nnsembed.planning.methods import Methods
+from nnsembed.planning.near import NearSearch
 from nnsembed.planning.updating import mended
 from nnsembed.progress import Progress
 from nnsembed.spaces import Space
@@ -26,7 +27,7 @@ from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.values import joined
 
 _STALE_SHARE = 0.1  # of the points added or removed since the methods were chosen
-_NEAR_BLOCK = 64
+_NEAR_BLOCK = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +37,6 @@ class Recipe:
     seed: int
     guarantee: Guarantee | None
     queries: np.ndarray | None  # to calibrate on
-
-
-@dataclass(frozen=True, eq=False)
-class Near:
-    """The guaranteed forest, with the embedding that it hashes."""
-
-    embedding: MazurMap
-    forest: NearForest
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +65,7 @@ class Contents(Searchable):
     reason: str  # for the choice of methods
     distances: list[TypicalDistance]
     changes: int  # points added or removed since that choice
-    near: Near | None  # None without a guarantee, or if a scan keeps it more cheaply
+    near: NearStructure | None  # None without a guarantee, or if a scan keeps it more cheaply
 
     @classmethod
     def build(
@@ -83,24 +76,35 @@ class Contents(Searchable):
         methods, forest, reason = planner.choose(collection)
         assert forest is not None
         distances = typical_distances(methods, recipe.queries, threads)
-        near = _grow_near(collection, forest.embedding, recipe, threads, progress)
+        near = _grow_near(methods, forest.embedding, recipe, threads, progress)
         return cls(names, methods, recipe, forest, reason, distances, 0, near)
 
     def search_near(self, queries: np.ndarray, threads: int) -> Answers:
         guarantee = self.recipe.guarantee
         if guarantee is None:
             return super().search_near(queries, threads)
-        within = guarantee.c * guarantee.radius
-        if self.near is None:
-            return self.methods.search(queries, Request(1, radius=within), threads)
-        forest = self.near.forest
-        geometry = _geometry(self.methods.collection, self.near.embedding, guarantee)
+        if (near := self.near) is None:
+            return self._near_search.search_surely(queries, threads)
 
-        def answer(block: slice) -> Answers:
-            return forest.query(geometry, queries[block], within)
+        def by_forest(some: np.ndarray) -> Answers:
+            def answer(block: slice) -> Answers:
+                return near.query(self._near_geometry, some[block], guarantee)
 
-        work = 1e4 + self.space.embedding_work
-        return in_blocks(answer, queries, work, _NEAR_BLOCK, threads)
+            return in_blocks(answer, some, 1e4 + self.space.embedding_work, _NEAR_BLOCK, threads)
+
+        return self._near_search.search(queries, near.cost, by_forest, threads)
+
+    @cached_property
+    def _near_search(self) -> NearSearch:
+        assert self.recipe.guarantee
+        return NearSearch(self.methods, self.recipe.guarantee, self.recipe.queries)
+
+    @cached_property
+    def _near_geometry(self) -> Geometry:
+        assert self.near and self.recipe.guarantee
+        embedding = self.near.regions[0].embedding
+        assert isinstance(embedding, MazurMap)
+        return _geometry(self.methods.collection, embedding, self.recipe.guarantee)
 
     def with_added(self, points: np.ndarray, labels: Labels | None, threads: int) -> Self:
         old, count = self.names, len(points)
@@ -133,28 +137,30 @@ class Contents(Searchable):
         if is_stale or not (parts := mended(self.methods, self.forest, points, kept, threads)):
             return self.build(collection, names, self.recipe, threads, Progress())
         methods, forest = parts
-        near = _grow_near(collection, forest.embedding, self.recipe, threads, Progress())
+        near = _grow_near(methods, forest.embedding, self.recipe, threads, Progress())
         return replace(
             self, names=names, methods=methods, forest=forest, changes=changes, near=near
         )
 
 
 def _grow_near(
-    collection: Collection, embedding: MazurMap, recipe: Recipe, threads: int, progress: Progress
-) -> Near | None:
+    methods: Methods, embedding: MazurMap, recipe: Recipe, threads: int, progress: Progress
+) -> NearStructure | None:
     if (guarantee := recipe.guarantee) is None:
         return None
-    if guarantee.q != embedding.q:
-        embedding = MazurMap.fit(embedding.space, collection.points, guarantee.q, threads)
-    geometry = _geometry(collection, embedding, guarantee)
-    forest = NearForest.grow(
-        geometry, guarantee, np.random.default_rng([recipe.seed, 1]), threads, progress
-    )
-    return None if forest is None else Near(embedding, forest)
+
+    def fit(points: np.ndarray) -> MazurMap:
+        with np.errstate(all="ignore"):
+            return MazurMap.fit(embedding.space, points, guarantee.q, threads)
+
+    collection, rng = methods.collection, np.random.default_rng([recipe.seed, 1])
+    root = embedding if guarantee.q == embedding.q else fit(collection.points)
+    pays = NearSearch(methods, guarantee, recipe.queries).may_pay
+    geometry = _geometry(collection, root, guarantee)
+    return NearStructure.grow(geometry, fit, guarantee, pays, rng, threads, progress)
 
 
 def _geometry(collection: Collection, embedding: MazurMap, guarantee: Guarantee) -> Geometry:
     reach = embedding.stretch * guarantee.radius**embedding.snowflake
-    return Geometry(
-        collection.points, collection.distances, partial(embed_quietly, embedding), reach
-    )
+    rows = np.arange(len(collection.points), dtype=np.int32)
+    return Geometry(collection.points, collection.distances, reach, embedding, rows)

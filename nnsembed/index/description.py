@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from nnsembed.index.contents import Contents
-from nnsembed.methods.forest.near import describe_guarantee
+from nnsembed.methods.forest.structure import describe_guarantee
 from nnsembed.methods.protocol import Request
 from nnsembed.planning.methods import Methods
 from nnsembed.spaces.coordinates import Coordinates
@@ -13,7 +13,6 @@ from nnsembed.spaces.coordinates import Coordinates
 def describe(contents: Contents) -> dict[str, Any]:
     space, methods, guarantee = contents.space, contents.methods, contents.recipe.guarantee
     embedding, trees = contents.forest.embedding, contents.forest.trees
-    near = None if contents.near is None else contents.near.forest
     graph = methods.graph and methods.graph.graph
     file = methods.graph and methods.graph.inverted_file
     return {
@@ -51,7 +50,8 @@ def describe(contents: Contents) -> dict[str, Any]:
                 for each in contents.distances
             },
         },
-        "guarantee": guarantee and describe_guarantee(guarantee, near, len(contents.points)),
+        "guarantee": guarantee
+        and describe_guarantee(guarantee, contents.near, len(contents.points)),
     }
 
 

@@ -1,18 +1,19 @@
 """An index's contents as the document of its file. See docs/file-format.md."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nnsembed.embeddings.mazur import MazurMap
-from nnsembed.index.contents import Contents, Near, Recipe
+from nnsembed.index.contents import Contents, Recipe
 from nnsembed.index.labels import Labels
 from nnsembed.index.migration import from_version_1
 from nnsembed.index.names import Names
 from nnsembed.methods.forest.guarantee import Guarantee
 from nnsembed.methods.forest.hash_forest import HashForest
-from nnsembed.methods.forest.near import NearForest
+from nnsembed.methods.forest.structure import NearStructure
 from nnsembed.planning.distances import TypicalDistance
 from nnsembed.planning.methods import Methods
 from nnsembed.spaces import Space, space_from_document
@@ -23,7 +24,7 @@ from nnsembed.storage.container import array_field, check_features
 FORMAT = "nnsembed-index"
 VERSION = 2
 _FEATURES: frozenset[str] = frozenset(
-    {"inverted file"}
+    {"inverted file", "regions"}
 )  # the additions to this version that can be read
 
 
@@ -48,7 +49,7 @@ def to_document(contents: Contents) -> dict[str, Any]:
             "distances": [each._asdict() for each in contents.distances],
         },
         "guarantee": recipe.guarantee and asdict(recipe.guarantee),
-        "near": near and {"embedding": near.embedding.to_document(), **near.forest.to_document()},
+        "near": near and near.to_document(MazurMap.to_document),
     }
 
 
@@ -67,8 +68,9 @@ def from_document(document: dict[str, Any], version: int) -> Contents:
         queries=None if planning["queries"] is None else _points_field(planning, "queries", space),
     )
     if near is not None:
-        embedding = MazurMap.from_document(space, near["embedding"])
-        near = Near(embedding, NearForest.from_document(near, len(points), embedding.dimension))
+        near = NearStructure.from_document(
+            near, len(points), partial(MazurMap.from_document, space)
+        )
     collection = Collection.from_document(space, points, document["vertices"])
     forest = HashForest.from_document(collection, document)
     return Contents(
@@ -84,8 +86,9 @@ def from_document(document: dict[str, Any], version: int) -> Contents:
 
 
 def _features(contents: Contents) -> list[str]:
-    graph = contents.methods.graph
-    return ["inverted file"] if graph and graph.inverted_file else []
+    graph, near = contents.methods.graph, contents.near
+    used = {"inverted file": graph and graph.inverted_file, "regions": near and near.splits}
+    return [name for name, part in used.items() if part]
 
 
 def _distance(k: int, queries: int, distance: float) -> TypicalDistance:

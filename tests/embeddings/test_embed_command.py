@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import oracles
 from support.cli import run
 from support.embeddings import matrices, norms, paper_formula, vectors
 
@@ -143,3 +144,17 @@ def test_bad_weights_are_blamed_on_their_file():
 def test_contradictions_are_usage_errors(saved_map, flags):
     run("embed", "data.npy", *flags).refusal(2)
     assert not Path("embedded.npy").exists()
+
+
+@pytest.mark.parametrize("p", [2, 6])
+def test_the_report_counts_the_neighbours_that_l2_finds(tmp_path, p):
+    points = np.random.default_rng(0).normal(size=(150, 20))
+    np.save(tmp_path / "points.npy", points)
+    outcome = run(
+        "embed", tmp_path / "points.npy", "--p", p, "--report", "-o", tmp_path / "out.npy"
+    )
+    table = oracles.distance_table(points, points, p) + np.diag(np.full(150, np.inf))
+    lines = outcome.succeeded().stdout.splitlines()[-2:]
+    for line, images in zip(lines, (np.load(tmp_path / "out.npy"), points), strict=True):
+        ids = oracles.distance_table(images, images, 2).argsort()[:, 1:11]
+        assert line.endswith(f" {oracles.recall(ids, table):.0%}")

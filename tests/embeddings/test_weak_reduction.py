@@ -102,3 +102,19 @@ def test_a_report_ignores_the_scale(scale):
     plain, scaled = (fit_embedding(x, p=4).report(x) for x in (points, points * scale))
     assert scaled.average_distortion == pytest.approx(plain.average_distortion, rel=1e-4)
     assert scaled.weak_distortion == pytest.approx(plain.weak_distortion, rel=1e-4)
+
+
+@pytest.mark.parametrize("p", [1, 2, 4, 16, 64])
+@pytest.mark.parametrize("count", [150, 200])
+def test_into_l1_the_weak_distortion_of_the_core_is_linear_in_p(p, count):
+    """The paper's theorem rests on the median lying near the points, which bounds the images."""
+    points = 3 * np.eye(count) + vectors("gaussian", count, count) / count
+    points[:2] *= 3.2
+    embedding = fit_embedding(points, p=p, q=1, weak=True)
+    before, after = all_distances(points, p), all_distances(embedding.transform(points), 1)
+    assert embedding.kind == "core"
+    assert embedding.stretch * weak_l1(before) / weak_l1(after) <= 2 * p
+    centre, radius = centre_and_radius(points, p)
+    core = points[norms(points - centre, p) <= 2 * radius]
+    reach = (1 + 2 ** (1 / p)) * norms(core - core.mean(axis=0), p).max()
+    assert norms(embedding.transform(core), 1).max() <= reach

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 from support import oracles
+from support.methods import build_with
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -161,3 +162,27 @@ def test_any_radius_finds_an_indexed_point(hash, radius):
     points = gaussian(200, 3)
     found = nnsembed.build(points, p=4, radius=radius, hash=hash).query(points, near=True)
     assert (found.distances <= min(2 * radius, 100)).all()
+
+
+def test_a_batch_leaves_a_dear_forest_once_it_keeps_missing():
+    points, others = np.split(gaussian(10_200, 128).astype(np.float32), [10_000])
+    index = build_with("scan", points, p=4, radius=1.4)
+    hits, _ = answers_at_radius(index, points[:200], 4, 1, "dense")
+    assert_likely(hits.ids >= 0, 0.95)
+    assert hits.distance_evaluations.mean() < 300
+    misses = index.query(others, near=True)
+    assert (misses.ids == -1).all()
+    assert (misses.distance_evaluations == len(points)).mean() > 0.9
+
+
+def test_with_no_forest_a_walk_goes_first_and_a_scan_catches_what_it_misses(monkeypatch):
+    monkeypatch.setattr("nnsembed.planning.near._WALK_MARGIN", 0)
+    points, queries = gaussian(3000, 20), gaussian(300, 20, seed=1)
+    table = oracles.distance_table(queries, points, 4)
+    radius = np.median(table.min(axis=1))
+    with pytest.warns(NnsembedWarning, match="cannot beat a scan"):
+        index = build_with("graph", points, p=4, radius=radius, c=1.05)
+    found = index.query(queries, near=True)
+    oracles.assert_honest(found, np.where(table <= 1.05 * radius, table, np.inf))
+    assert (found.ids[table.min(axis=1) <= radius] >= 0).all()
+    assert 0.2 < (found.distance_evaluations < len(points)).mean() < 0.9

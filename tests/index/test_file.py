@@ -24,6 +24,11 @@ KINDS = {
     "groups": ("scan", gaussian(COUNT, 3)[:, np.arange(96) % 3], {"p": 2, "radius": 0.1}),
     "steps": ("scan", gaussian(COUNT, 3)[:, np.arange(33) % 3], {"p": 1, "radius": 0.01}),
     "lists": ("lists", np.random.default_rng(0).random((COUNT, 70)), {"p": 2, "radius": 0.05}),
+    "regions": (
+        "scan",
+        gaussian(COUNT, 3) + 1e9 * (np.arange(COUNT)[:, None] % 3),
+        {"p": 4, "radius": 0.01},
+    ),
     "graph": (
         "graph",
         gaussian(COUNT, 3) * np.geomspace(1e-3, 1e3, COUNT)[:, None],

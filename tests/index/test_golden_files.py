@@ -23,6 +23,7 @@ FILES = {
     "index-v2-steps": {"p": 1},
     "index-v2-nibbles": {"p": 2.5},
     "index-v2-lists": {"p": 2.5},
+    "index-v2-regions": {"p": 4},
     "index-v2-bytes": {"p": 1.5},
     "index-v2-matrices": {"p": 4},
 }
@@ -50,7 +51,14 @@ def test_the_scan_and_the_graph_answer(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["index-v1-bytes", "index-v1-floats", "index-v1-matrices", "index-v2-boxes"]
+    "name",
+    [
+        "index-v1-bytes",
+        "index-v1-floats",
+        "index-v1-matrices",
+        "index-v2-boxes",
+        "index-v2-regions",
+    ],
 )
 def test_the_guaranteed_forest_answers(name):
     index, points = opened(name)

@@ -1,22 +1,19 @@
-"""The paper's (c, r) structure, for any metric with an embedding of bounded stretch."""
+"""The paper's trees over one region, for any metric with an embedding of bounded stretch."""
 
-import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from nnsembed.arrays import NONE, Answers, Lists
-from nnsembed.errors import NnsembedWarning
 from nnsembed.limits import require_memory
-from nnsembed.methods.forest.geometry import EXTENT, Geometry, embed_all, nearest_on_each
+from nnsembed.methods.forest.geometry import EXTENT, Embedded, Geometry, nearest_on_each
 from nnsembed.methods.forest.growing import grow_tree
 from nnsembed.methods.forest.guarantee import Guarantee, Shape, cheapest_shape
 from nnsembed.methods.forest.hashing import (
     Projections,
     Thresholds,
     hashes_from_document,
-    in_units,
     unit_from_document,
 )
 from nnsembed.methods.forest.paper_rule import PaperRule
@@ -26,6 +23,7 @@ from nnsembed.progress import Progress
 
 _SAMPLED_PAIRS = 20_000
 _MOST_TREES_A_ROUND = 16
+_FIRST_CANDIDATES = 48  # a round for fewer would cost more than it could save
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +38,13 @@ class NearForest:
         cls,
         geometry: Geometry,
         guarantee: Guarantee,
+        images: Embedded,
+        shape: Shape,
         rng: "np.random.Generator",
         threads: int,
         progress: Progress,
-    ) -> Self | None:
-        """None, with a warning, if the bound cannot beat a scan."""
-        embedded, unit = embed_all(geometry, threads)
-        gaps = _sample_gaps(geometry, guarantee, embedded, rng)
-        shape = cheapest_shape(guarantee, embedded, gaps) if 0 < unit < np.inf else None
-        if shape is None:
-            warnings.warn(
-                f"at radius {guarantee.radius:g} the proved bound cannot beat a scan of these "
-                f"{len(embedded)} points, so near queries will scan, and never miss",
-                NnsembedWarning,
-                stacklevel=2,
-            )
-            return None
+    ) -> Self:
+        embedded = images.values
         require_memory(2 * 8 * shape.trees * len(embedded), f"a forest of {shape.trees} trees")
         hashes = _draw_hashes(shape, embedded, rng)
         cover = (guarantee.c - 1) * guarantee.radius * (1 - 1e-5)  # distances are rounded
@@ -68,17 +57,15 @@ class NearForest:
             progress.advance()
             return grown.with_functions_from(functions.start)
 
-        with progress.stage("growing the guaranteed forest", shape.trees):
-            jobs = enumerate(rng.spawn(shape.trees))
-            return cls(shape, unit, hashes, Forest.of(ordered_map(grow, jobs, threads)))
+        trees = ordered_map(grow, enumerate(rng.spawn(shape.trees)), threads)
+        return cls(shape, images.unit, hashes, Forest.of(trees))
 
     def query(self, geometry: Geometry, queries: np.ndarray, within: float) -> Answers:
         """One point at most `within` away for each query, from the first trees that offer one."""
-        values = self.hashes.values(
-            in_units(geometry.embed(queries), self.unit).clip(-EXTENT, EXTENT)
-        )
+        values = self.hashes.values(geometry.embed(queries, self.unit).clip(-EXTENT, EXTENT))
         parts = []
-        pending, trees = np.arange(len(queries)), range(1)
+        first = _FIRST_CANDIDATES * self.forest.size / max(_FIRST_CANDIDATES, self.shape.candidates)
+        pending, trees = np.arange(len(queries)), range(max(1, int(first)))
         while len(pending) and len(trees):
             candidates = self.forest.descend(values[pending], trees)
             found = nearest_on_each(geometry, queries[pending], candidates, within)
@@ -99,29 +86,20 @@ class NearForest:
     def from_document(cls, document: dict[str, Any], points: int, dimension: int) -> Self:
         hashes = hashes_from_document(document["hash"], dimension)
         forest = Forest.from_document(document["forest"], points)
-        return cls(Shape(**document["shape"]), unit_from_document(document["hash"]), hashes, forest)
+        shape = Shape(**document["shape"])
+        if not all(0 <= number < np.inf for number in shape) or not shape.candidates:
+            raise ValueError("the forest's shape is out of range")
+        return cls(shape, unit_from_document(document["hash"]), hashes, forest)
 
 
-def describe_guarantee(
-    guarantee: Guarantee, near: NearForest | None, points: int
-) -> dict[str, Any]:
-    """The promise and its price, for people to read."""
-    promise = (
-        f"if a point lies within {guarantee.radius:g} of a query, one within "
-        f"{guarantee.c * guarantee.radius:g} is returned with probability at least "
-        f"{guarantee.success if near else 1:g}"
-    )
-    summary = {"promise": promise, **asdict(guarantee)}
-    if near is None:
-        return summary | {"method": "scan", "expected_cost": points}
-    return summary | {
-        "method": "forest",
-        **near.forest.describe(),
-        "hashes_per_tree": near.shape.hashes,
-        "success_per_tree": near.shape.floor,
-        "expected_distance_evaluations": near.shape.candidates,
-        "expected_cost": near.shape.cost,
-    }
+def shape_for(
+    geometry: Geometry, guarantee: Guarantee, embedded: Embedded, rng: "np.random.Generator"
+) -> Shape | None:
+    """None if the bound cannot halve the distances of a scan."""
+    if not 0 < embedded.unit < np.inf:
+        return None
+    gaps = _sample_gaps(geometry, guarantee, embedded.values, rng)
+    return cheapest_shape(guarantee, embedded.values, gaps)
 
 
 def _hash_all(hashes: Projections | Thresholds, embedded: np.ndarray) -> np.ndarray:
@@ -138,9 +116,7 @@ def _sample_gaps(
     gaps = np.empty(len(pairs))
     for block in row_blocks((len(pairs), dimension)):
         left, right = pairs[block].T
-        covered = (
-            geometry.distances(geometry.points[left], Lists.of_rows(right[:, None]), cover) <= cover
-        )
+        covered = geometry.measure(geometry.at(left), Lists.of_rows(right[:, None]), cover) <= cover
         apart = np.linalg.norm(embedded[left].astype(float) - embedded[right], guarantee.q, axis=1)
         gaps[block] = np.where(covered, np.inf, apart)
     return gaps

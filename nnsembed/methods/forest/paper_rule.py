@@ -53,5 +53,4 @@ class PaperRule:
         return hashes, np.column_stack([offsets, widths])
 
     def _covered(self, centres: np.ndarray, others: Lists) -> np.ndarray:
-        points = self.geometry.points
-        return self.geometry.distances(points[centres], others, self.cover) <= self.cover
+        return self.geometry.measure(self.geometry.at(centres), others, self.cover) <= self.cover

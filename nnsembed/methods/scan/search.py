@@ -71,6 +71,15 @@ class Scan:
         columns_read = float(lines.mean()) * BLOCK_ROWS / (self._columns * self.collection.vertices)
         return replace(self, columns_read=columns_read, survivors=float(found.evaluations.mean()))
 
+    def work_within(self, probes: np.ndarray, k: int, radius: float) -> float:
+        """For the k nearest within a radius, as counted on sample queries."""
+        plainly = self._plain_work(Request(k), self.collection.vertices, _QUERIES_A_PASS)
+        if not self.bounds:
+            return plainly
+        found, lines = self._pass(probes, k, np.full(len(probes), radius), None)
+        measuring = found.evaluations.mean() * self.collection.screening_work
+        return min(plainly, float(_A_TABLE * self._columns + _A_LINE * lines.mean() + measuring))
+
     def tuned_on(self, probes: np.ndarray, threads: int, is_sorted: bool) -> Self:
         """Counted, and on the bounds that take least work."""
         best, request = self.counted_on(probes), Request(USUAL_K)
