@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import building, files, jobs, queries, requests, scaling, theory
+from benchmarks import building, distances, files, jobs, queries, requests, scaling, theory
 from benchmarks.baseline import Baseline
 from benchmarks.rows import HEADER, Row
 from benchmarks.workbench import Workbench
@@ -31,6 +31,10 @@ _ORDER: list[Section] = [
     requests.certified,
     requests.filters,
     requests.calls,
+    distances.sparse,
+    distances.other_p,
+    distances.below_one,
+    distances.riemann,
     building.builds,
     files.files,
     scaling.threads,

@@ -23,6 +23,7 @@ import gzip
 import importlib.util
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -179,6 +180,14 @@ def _embedded(texts: list[str]) -> np.ndarray:
 def _text() -> Pair:
     entries = _wordnet_entries()[: 100_000 + _QUERIES]
     return _held_out(_embedded([entry.split(" | ", 1)[1].strip() for entry in entries]))
+
+
+def tfidf() -> tuple[Any, Any]:
+    """All the glosses as sparse tf-idf rows, and held-out queries."""
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    glosses = [entry.split(" | ", 1)[1].strip() for entry in _wordnet_entries()]
+    return _held_out(TfidfVectorizer(dtype=np.float32).fit_transform(glosses))
 
 
 def headwords() -> np.ndarray:

@@ -28,6 +28,8 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     norm: str
     n_jobs: int | None
 
+    point_transform: str | None = None  # for pickles from before there was one
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -36,7 +38,7 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def _rows(self, X: ArrayLike, *, fitting: bool) -> ArrayLike:
         if not fitting:
             check_is_fitted(self)
-        if self.norm != "schatten":
+        if self.norm == "lp":
             return validate_data(self, X, accept_sparse="csr", allow_nd=True, reset=fitting)
         # scikit-learn's checks refuse complex numbers, and take a matrix's rows for its features.
         stack = as_numbers(X)
@@ -62,10 +64,11 @@ class NeighborsTransformer(_Transformer):
         n_neighbors: how many in each row. Distance mode stores one more, because a fitted point
             is its own first neighbour.
         mode: "distance", or "connectivity" for ones.
-        norm: "lp", or "schatten" for real or complex matrices, stacked or as flat rows.
-        p: any number from 1 to inf.
+        norm: "lp", or "schatten" or "riemann" for matrices, stacked or as flat rows.
+        p: any number from 1 to inf; for vectors, any above 0.
         shape: (a, b), the shape of the matrices in flat rows.
         weights: one for each column of an l_p norm.
+        point_transform: the `transform` of `nnsembed.build`, a name that is taken here.
         recall: the share of the true neighbours to find. 1 gives exact answers.
         seed: the same data and seed give the same graph.
         n_jobs: threads; by default, one for each CPU that this process may use.
@@ -84,6 +87,7 @@ class NeighborsTransformer(_Transformer):
         p: float | str = 2,
         shape: tuple[int, int] | str | None = None,
         weights: ArrayLike | None = None,
+        point_transform: str | None = None,
         recall: float = 0.95,
         seed: int = 0,
         n_jobs: int | None = None,
@@ -94,6 +98,7 @@ class NeighborsTransformer(_Transformer):
         self.p = p
         self.shape = shape
         self.weights = weights
+        self.point_transform = point_transform
         self.recall = recall
         self.seed = seed
         self.n_jobs = n_jobs
@@ -107,6 +112,7 @@ class NeighborsTransformer(_Transformer):
             p=self.p,
             shape=self.shape,
             weights=self.weights,
+            transform=self.point_transform,
             seed=self.seed,
             threads=self._threads,
         )

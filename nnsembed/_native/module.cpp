@@ -37,6 +37,7 @@ NNSEMBED_DEFINE(NNSEMBED_MODULE, module) {
   nnsembed::bind_embeddings(module);
   nnsembed::bind_scan(module);
   nnsembed::bind_boxes(module);
+  nnsembed::bind_postings(module);
   nnsembed::bind_forest(module);
   nnsembed::bind_graph(module);
   nnsembed::bind_inverted_file(module);

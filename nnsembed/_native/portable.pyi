@@ -11,6 +11,7 @@ from numpy import ndarray
 
 # (int64 starts, int32 items): see nnsembed.arrays.
 _Lists: TypeAlias = tuple[ndarray, ndarray]
+_Sparse: TypeAlias = tuple[ndarray, ndarray, ndarray]
 # (roots, nodes, cuts, members): see nnsembed.methods.forest.trees.
 _Forest: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]
 
@@ -43,6 +44,7 @@ def vectors(points: ndarray, next_copy: ndarray, p: float, weights: ndarray, /) 
 def matrices(
     points: ndarray, next_copy: ndarray, p: float, rows: int, columns: int, /
 ) -> Collection: ...
+def positive_eigenvalues(matrices: ndarray, unordered: ndarray, /) -> None: ...
 def distances(
     points: Collection, queries: ndarray, rows: _Lists, radii: ndarray, distances: ndarray, /
 ) -> None: ...
@@ -85,6 +87,15 @@ def search_boxes(
     tree: tuple[ndarray, ndarray, ndarray, float, float],
     keys: ndarray,
     /,
+) -> _Found: ...
+
+# Sparse rows are (int64 starts, int32 columns, float32 or float64 values). Work is in postings.
+class SparseIndex:
+    """Sparse rows under a norm, with their postings."""
+
+def sparse_index(rows: _Sparse, width: int, p: float, scales: ndarray, /) -> SparseIndex: ...
+def search_postings(
+    index: SparseIndex, queries: _Sparse, k: int, radii: ndarray, allowed: ndarray, /
 ) -> _Found: ...
 
 # Embeddings, in float64. A matrix is a flat row, of pairs if complex.

@@ -22,11 +22,10 @@ class Problem:
 
     def distances(self, rows: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """From each query in `rows` to the matching point in `ids`."""
-        wide = np.result_type(self.points, self.queries, np.float64)
         distances = np.empty(len(rows))
-        for block in row_blocks((len(rows), *self.space.shape)):
-            differences = self.points[ids[block]].astype(wide) - self.queries[rows[block]]
-            distances[block] = self.space.reference_norms(differences)
+        for block in row_blocks((len(rows), self.points.nbytes // (4 * len(self.points)))):
+            pairs = self.queries[rows[block]], self.points[ids[block]]
+            distances[block] = self.space.reference_distances(*pairs)
         return distances
 
 

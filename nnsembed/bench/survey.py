@@ -27,7 +27,7 @@ def hold_out(points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         raise DataError("one point leaves none to hold out: pass QUERIES too")
     count = min(_MOST_QUERIES, max(1, len(points) // 10))
     chosen = np.random.default_rng(seed).choice(len(points), count, replace=False)
-    return np.delete(points, chosen, axis=0), points[chosen]
+    return points[np.delete(np.arange(len(points)), chosen)], points[chosen]
 
 
 def sample_queries(queries: np.ndarray, seed: int) -> np.ndarray:
@@ -36,7 +36,7 @@ def sample_queries(queries: np.ndarray, seed: int) -> np.ndarray:
         return queries
     message = f"measuring on {_MOST_QUERIES:,} of the {len(queries):,} queries"
     warnings.warn(message, NnsembedWarning, stacklevel=1)
-    return np.random.default_rng(seed).choice(queries, _MOST_QUERIES, replace=False)
+    return queries[np.random.default_rng(seed).choice(len(queries), _MOST_QUERIES, replace=False)]
 
 
 def survey(subject: Subject, peers: Peers) -> dict[str, Any]:
@@ -69,8 +69,10 @@ def survey(subject: Subject, peers: Peers) -> dict[str, Any]:
 def _latency(trial: Trial) -> dict[str, float]:
     """Of queries asked one at a time."""
     deadline, times = time.perf_counter() + _LATENCY_SECONDS, []
-    for query in trial.queries:
-        times.append(timed(partial(trial.method.search, query[None], trial.knob))[1])
+    for row in range(len(trial.queries)):
+        times.append(
+            timed(partial(trial.method.search, trial.queries[row : row + 1], trial.knob))[1]
+        )
         if time.perf_counter() > deadline:
             break
     median, tail = 1000 * np.percentile(times, [50, 99])

@@ -80,8 +80,8 @@ def read_queries(
 
 def answer_own_points(index: Searcher, search: dict[str, Any]) -> Answers:
     """The neighbour graph, numbered by id."""
-    names = ("k", "recall", "effort", "exact", "c", "threads")
-    given = {name: search[name] for name in names if search[name] is not None}
+    names = ("k", "recall", "effort", "exact", "c", "p", "threads")
+    given = {name: search[name] for name in names if search.get(name) is not None}
     yield _timed(lambda: index.neighbour_graph(**given), None, np.asarray(index.ids))
 
 
@@ -101,7 +101,7 @@ def answer_queries(
     with options.progress("query", "queries") as advance:
         for waiting in batches:
             while len(waiting):
-                block, waiting = np.split(waiting, [pace.rows])
+                block, waiting = waiting[: pace.rows], waiting[pace.rows :]
                 latest = answer(block, answered)
                 pace.adapt_to(latest)
                 answered += len(block)

@@ -18,7 +18,7 @@ from nnsembed.cli import options
 from nnsembed.cli.inputs import read_data, read_sample_queries
 from nnsembed.errors import UsageError
 from nnsembed.formats.parts import files_of
-from nnsembed.spaces import space_for
+from nnsembed.spaces import as_points, space_for
 from nnsembed.storage.atomic import check_writable
 
 
@@ -27,6 +27,7 @@ from nnsembed.storage.atomic import check_writable
 @click.argument("queries", required=False)
 @options.norm
 @options.p
+@options.transform
 @options.shape
 @click.option(
     "-k",
@@ -106,8 +107,8 @@ def _read(
     reading, seed = settings["reading"], settings["seed"]
     table = read_data(data, reading, settings)
     with options.blaming(data):
-        norm = {name: settings[name] for name in ("norm", "p", "shape")}
-        space, points = space_for(table.values, **norm)
+        norm = {name: settings[name] for name in ("norm", "p", "shape", "transform")}
+        space, points = space_for(as_points(table.values, norm["norm"]), **norm)
 
     read_queries = partial(read_sample_queries, reading=reading, data=table, space=space)
     if queries is None:
@@ -115,7 +116,7 @@ def _read(
             points, asked = hold_out(points, seed)
     else:
         asked = sample_queries(read_queries(queries), seed)
-    problem = Problem(space, points, asked, min(settings["k"], len(points)))
+    problem = Problem(space.centred_on(points), points, asked, min(settings["k"], len(points)))
     return problem, None if calibrate is None else read_queries(calibrate)
 
 

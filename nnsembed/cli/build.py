@@ -29,6 +29,7 @@ from nnsembed.storage.lock import write_lock
 )
 @options.norm
 @options.p
+@options.transform
 @options.shape
 @options.weights
 @options.labels
@@ -98,7 +99,9 @@ def command(
     check_writable(output, [*files_of(data), weights, labels, calibrate])
     is_sharded = settings["shards"] is not None
     with ExitStack() as scratch_files:
-        read = partial(_map_points, output, scratch_files) if is_sharded else formats.read_points
+        may_be_sparse = settings["norm"] == "lp" and settings["radius"] is None
+        mapped = partial(_map_points, output, scratch_files, may_be_sparse)
+        read = mapped if is_sharded else formats.read_points
         table = read_data(data, reading, settings, labels, read)
         settings |= read_side_files(data, table, weights, calibrate, reading, settings)
         with options.blaming(data):
@@ -127,9 +130,15 @@ def _check_usage(output: str, settings: dict[str, Any]) -> None:
 
 
 def _map_points(
-    output: str, scratch_files: ExitStack, data: Inputs, reading: formats.ReadOptions
+    output: str,
+    scratch_files: ExitStack,
+    may_be_sparse: bool,
+    data: Inputs,
+    reading: formats.ReadOptions,
 ) -> formats.Table:
     from nnsembed.shards.inputs import mapped_points
     from nnsembed.shards.manifest import destination
 
-    return scratch_files.enter_context(mapped_points(data, reading, destination(output)))
+    return scratch_files.enter_context(
+        mapped_points(data, reading, destination(output), may_be_sparse)
+    )

@@ -14,6 +14,7 @@ from nnsembed.index.searcher import Searcher
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import blocks
 from nnsembed.spaces.collection import ROUNDED_UP
+from nnsembed.spaces.sparse_rows import stacked
 
 _Z = 1.96  # standard errors, for 95% confidence
 _QUERIES_A_BLOCK = 64  # a range may hold every point
@@ -37,7 +38,7 @@ class RecallCheck:
         places = np.where(arrivals < self._size, arrivals, draws)
         self._seen += len(numbers)
         for row in np.flatnonzero(places < self._size):
-            query = (numbers if queries is None else queries)[row : row + 1].copy()
+            query = (numbers if queries is None else queries)[np.array([row])]
             kept = query, found.distances[row][found.ids[row] >= 0]
             self._sample[places[row] : places[row] + 1] = [kept]
 
@@ -80,7 +81,7 @@ class RecallCheck:
     def _count(self, part: slice) -> np.ndarray:
         """For some of the sample: the hits, and how many there should be."""
         queries, found = zip(*self._sample[part], strict=True)
-        truth = self._truth(np.concatenate(queries))
+        truth = self._truth(stacked(list(queries)))
         counts = np.zeros((2, len(found)))
         for place, (own, true) in enumerate(zip(found, truth, strict=True)):
             if len(true):
@@ -90,7 +91,7 @@ class RecallCheck:
 
     def _truth(self, queries: np.ndarray) -> list[np.ndarray]:
         """The distances of the neighbours that each should get."""
-        kept = ("k", "within", "allow", "by", "threads")
+        kept = ("k", "within", "allow", "by", "p", "threads")
         asked = {name: self._search[name] for name in kept if name in self._search}
         if self._search.get("near"):
             asked |= {"k": 1, "within": self._guarantee()["radius"]}

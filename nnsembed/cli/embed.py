@@ -34,7 +34,13 @@ _STDOUT = ("-", "/dev/stdout")
     show_default=True,
     help="Where to write the points: .npy, .csv, .tsv, .txt, .fvecs, or - for .npy on stdout.",
 )
-@options.norm
+@click.option(
+    "--norm",
+    type=click.Choice(["lp", "schatten"]),
+    default="lp",
+    show_default=True,
+    help="lp embeds vectors, and schatten matrices.",
+)
 @options.p
 @click.option(
     "--q",

@@ -18,6 +18,7 @@ from nnsembed.formats.parts import Inputs, name_of
 from nnsembed.index.searcher import Searcher
 from nnsembed.spaces import Space, space_for
 from nnsembed.spaces.schatten import matrix_shape
+from nnsembed.spaces.sparse_rows import SparseRows, is_thin
 from nnsembed.storage.atomic import check_writable
 from nnsembed.storage.lock import write_lock
 from nnsembed.storage.mapping import input_name
@@ -42,7 +43,7 @@ def read_data(
 ) -> formats.Table:
     """DATA as `build` reads it, for the `norm` and `shape` in `settings`. It may be sparse."""
     table = read_labelled(data, reading, labels, read_points)
-    if settings["norm"] == "schatten" and table.values.ndim == 2:
+    if settings["norm"] != "lp" and table.values.ndim == 2:
         shape = settings["shape"] and matrix_shape((), settings["shape"])
         refuse_triangles(name_of(data), table.values.shape, shape or None)
     return table
@@ -80,9 +81,10 @@ def read_side_files(
     found: dict[str, np.ndarray] = {}
     if weights is None and calibrate is None:
         return found
-    norm = {name: settings[name] for name in ("norm", "p", "shape")}
-    first_point = table.values[:1]
+    norm = {name: settings[name] for name in ("norm", "p", "shape", "transform")}
     with options.blaming(data):
+        stays_sparse = norm["norm"] == "lp" and is_thin(table.values) and not settings.get("radius")
+        first_point = SparseRows.of_scipy(table.values[:1]) if stays_sparse else table.values[:1]
         space, _ = space_for(first_point, **norm)
     if weights is not None:
         found["weights"] = formats.read_weights(weights, table.column_names)

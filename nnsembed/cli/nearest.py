@@ -3,7 +3,6 @@
 from typing import Any
 
 import click
-import numpy as np
 
 from nnsembed import formats
 from nnsembed.cli import options, search_options
@@ -11,6 +10,7 @@ from nnsembed.cli.answers import Output, answer_own_points, answer_queries, cap_
 from nnsembed.cli.inputs import read_allowed, read_data, read_side_files
 from nnsembed.formats.parts import files_of
 from nnsembed.index.one_step import OneStep
+from nnsembed.spaces.sparse_rows import stacked
 from nnsembed.storage.atomic import check_writable
 
 
@@ -19,6 +19,7 @@ from nnsembed.storage.atomic import check_writable
 @click.argument("queries", required=False)
 @options.norm
 @options.p
+@options.transform
 @options.shape
 @options.weights
 @options.labels
@@ -50,7 +51,7 @@ def command(
     """
     output, norm = (
         Output.taken_from(search),
-        {key: search.pop(key) for key in ("norm", "p", "shape")},
+        {key: search.pop(key) for key in ("norm", "p", "shape", "transform")},
     )
     search_options.check_usage(queries, own_points, by, search)
     allow = search.pop("allow")
@@ -70,6 +71,6 @@ def command(
         return
     if allow is not None:
         job = job.among(read_allowed(allow, job, by), "ids")
-    asked = np.concatenate([*read_queries(job, queries, reading)] or [job._space.check([])])
+    asked = stacked([*read_queries(job, queries, reading)] or [job._space.check([])])
     job = job.planned(asked, **planning)
     output.write(job, answer_queries(job, [asked], search), search)

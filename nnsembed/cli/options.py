@@ -11,16 +11,25 @@ import click
 from nnsembed.errors import DataError, UsageError
 from nnsembed.formats import INPUT_FORMATS, PACKINGS, ReadOptions
 from nnsembed.formats.parts import Inputs, name_of
+from nnsembed.spaces import NORMS
 from nnsembed.spaces.base import check_exponent
+from nnsembed.spaces.transforms import KINDS
 
 Callback = Callable[..., Any]
 
 norm = click.option(
     "--norm",
-    type=click.Choice(["lp", "schatten"]),
+    type=click.Choice(list(NORMS)),
     default="lp",
     show_default=True,
-    help="lp compares vectors; schatten compares matrices by their singular values.",
+    help="lp compares vectors; schatten, matrices by their singular values; and riemann, positive "
+    "definite matrices by the logarithms of the eigenvalues of A^-1 B.",
+)
+transform = click.option(
+    "--transform",
+    type=click.Choice(KINDS),
+    help="First give each point length 1, or take its square root, or a positive definite "
+    "matrix's logarithm: plain, or at the data's mean (tangent).",
 )
 p = click.option(
     "--p",
@@ -28,7 +37,7 @@ p = click.option(
     default="2",
     show_default=True,
     callback=lambda _context, _option, text: check_exponent(text),
-    help="The norm's exponent: any number from 1, or inf.",
+    help="The norm's exponent: any number from 1, or inf. For vectors, any above 0.",
 )
 shape = click.option("--shape", metavar="RxC", help="Read flat rows as matrices, such as 28x28.")
 weights = click.option("--weights", metavar="FILE", help="A weight for each column of an l_p norm.")

@@ -17,6 +17,7 @@ from nnsembed.storage.atomic import check_writable
 @click.argument("path", metavar="INDEX")
 @click.argument("queries", required=False)
 @search_options.request
+@click.option("--p", metavar="P", help="Search under another exponent than the index's own.")
 @click.option(
     "--near", is_flag=True, help="Find one point within cR, as guaranteed by `build --radius R`."
 )

@@ -15,6 +15,7 @@ from nnsembed.errors import DataError, NnsembedWarning, UsageError
 from nnsembed.limits import require_memory
 from nnsembed.parallel import for_each, row_blocks, thread_count
 from nnsembed.spaces import LpSpace, Space, doubt_stack_axis, space_for, space_from_document
+from nnsembed.spaces.base import check_exponent, require_norm
 from nnsembed.spaces.tables import column_names_of, matched
 from nnsembed.spaces.values import as_numbers
 from nnsembed.storage.atomic import FilePath
@@ -134,6 +135,9 @@ def fit_embedding(
         threads: by default, one for each CPU available. The result does not depend on it.
     """
     threads, seed = thread_count(threads), _check_seed(seed)
+    require_norm(check_exponent(p), "an embedding")
+    if norm == "riemann":
+        raise UsageError("only --norm lp and schatten have an embedding")
     given = as_numbers(data)
     column_names = column_names_of(data, given) if column_names is None else column_names
     space, points = space_for(

@@ -1,5 +1,6 @@
 """The two ways to get an index, whole or in shards: build it, or load it."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from nnsembed.errors import DataError, UsageError
 from nnsembed.index import Index
 from nnsembed.index import document as index_file
-from nnsembed.index.contents import Contents, Recipe
+from nnsembed.index.contents import Recipe, build_contents
 from nnsembed.index.names import Names
 from nnsembed.index.options import whole_number
 from nnsembed.methods.forest.guarantee import Guarantee
@@ -16,8 +17,9 @@ from nnsembed.parallel import thread_count
 from nnsembed.planning.probes import MOST_PROBES
 from nnsembed.progress import Progress
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
-from nnsembed.spaces import Space, doubt_stack_axis, space_for
-from nnsembed.spaces.collection import Collection
+from nnsembed.spaces import Space, as_points, doubt_stack_axis, space_for
+from nnsembed.spaces.base import check_exponent, require_norm
+from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.spaces.tables import column_names_of, matched
 from nnsembed.spaces.values import as_numbers, detached
 from nnsembed.storage.atomic import FilePath
@@ -37,6 +39,7 @@ def build(
     shape: tuple[int, int] | str | None = None,
     labels: Iterable[object] | None = None,
     weights: ArrayLike | None = None,
+    transform: str | None = None,
     calibrate: ArrayLike | None = None,
     radius: float | None = None,
     c: float = 2.0,
@@ -52,13 +55,14 @@ def build(
 
     Args:
         data: (n, d) vectors or (n, a, b) matrices. It is copied, unless it is a read-only
-            memory map.
-        norm: "lp" for vectors, "schatten" for matrices.
-        p: any number from 1 to inf.
+            memory map. SciPy's sparse rows stay so if under a tenth of the entries are filled.
+        norm: "lp" for vectors, "schatten" for matrices, or "riemann" for positive definite ones.
+        p: any number from 1 to inf; for vectors, any above 0.
         threads: by default, one for each CPU that this process may use.
         shape: (a, b), if matrices come as flat rows.
         labels: a name for each point, kept as text.
         weights: one for each column: the distance is (sum w |x - y|^p)^(1/p).
+        transform: "unit", "sqrt", "log" or "tangent", applied to every point and query.
         calibrate: sample queries, if real ones will not resemble the data.
         radius: also build the structure behind `query(near=True)`. If a point lies within the
             radius, one within `c` times it is found with probability at least `success`.
@@ -76,15 +80,22 @@ def build(
         raise UsageError("--hash l1 applies to --norm lp only: matrices embed into l_2")
     if (shards is None) != (output is None) or (shards is None and scheduler is not None):
         raise UsageError("shards and output go together, and scheduler needs both")
-    given = as_numbers(data)
+    if guarantee:
+        require_norm(check_exponent(p), "--radius")
+    if guarantee and norm == "riemann":
+        raise UsageError("--radius does not apply to --norm riemann, whose answers are exact")
+    given = as_numbers(data) if guarantee else as_points(data, norm)
     column_names = column_names_of(data, given) if column_names is None else column_names
     weights, calibrate = matched(weights, column_names), matched(calibrate, column_names)
     doubt_stack_axis(given.shape, norm)
     # Each shard checks its own rows, so that no process reads them all.
     checked = given[:1] if shards is not None and given.ndim > 1 else given
-    space, points = space_for(checked, norm=norm, p=p, shape=shape, weights=weights)
+    space, points = space_for(
+        checked, norm=norm, p=p, shape=shape, weights=weights, transform=transform
+    )
+    space = space.centred_on(given)
     count = len(points if shards is None else given)
-    names = Names.of(count, points[0].size, labels, column_names)
+    names = Names.of(count, math.prod(space.shape), labels, column_names)
     recipe = Recipe(seed, guarantee, None if calibrate is None else _sample(space, calibrate, seed))
     if output is not None:
         from nnsembed.shards.building import build_shards
@@ -94,8 +105,8 @@ def build(
         shards = whole_number("shards", shards)
         order = Order(destination(output), space, recipe, names.columns, threads)
         return build_shards(order, given, names.labels, shards, scheduler, Progress(progress))
-    collection = Collection.of(space, detached(points, given))
-    return Index(Contents.build(collection, names, recipe, most_threads, Progress(progress)))
+    points = points if isinstance(points, SparseRows) else detached(points, given)
+    return Index(build_contents(space, points, names, recipe, most_threads, Progress(progress)))
 
 
 def load(path: FilePath, *, scheduler: str | None = None) -> Index:
@@ -117,8 +128,10 @@ def load(path: FilePath, *, scheduler: str | None = None) -> Index:
         return Index(index_file.from_document(document, document["version"]))
 
 
-def _sample(space: Space, queries: ArrayLike, seed: int) -> np.ndarray:
+def _sample(space: Space, queries: ArrayLike, seed: int) -> np.ndarray | None:
     checked = space.check(queries)
+    if isinstance(checked, SparseRows):  # every answer is exact
+        return None
     if not len(checked):
         raise DataError("there are no queries to calibrate on")
     return checked[np.random.default_rng(seed).permutation(len(checked))[:MOST_PROBES]]

@@ -8,9 +8,10 @@ import numpy as np
 
 from nnsembed.arrays import Answers
 from nnsembed.embeddings.mazur import MazurMap
-from nnsembed.errors import DataError, UsageError
 from nnsembed.index.labels import Labels
 from nnsembed.index.names import Names
+from nnsembed.index.searchable import Searchable
+from nnsembed.index.sparse import SparseContents
 from nnsembed.methods.forest.geometry import Geometry
 from nnsembed.methods.forest.guarantee import Guarantee
 from nnsembed.methods.forest.hash_forest import HashForest
@@ -24,10 +25,13 @@ from nnsembed.planning.updating import mended
 from nnsembed.progress import Progress
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.riemann import RiemannSpace
+from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.spaces.values import joined
 
 _STALE_SHARE = 0.1  # of the points added or removed since the methods were chosen
 _NEAR_BLOCK = 512
+_BY_BOUNDS = "distances in the tangent space rule out nearly all matrices, so answers are exact"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,25 +41,6 @@ class Recipe:
     seed: int
     guarantee: Guarantee | None
     queries: np.ndarray | None  # to calibrate on
-
-
-@dataclass(frozen=True, eq=False)
-class Searchable:
-    """The part that a query needs."""
-
-    names: Names
-    methods: Methods
-
-    @cached_property
-    def space(self) -> Space:
-        return self.methods.collection.space
-
-    @property
-    def points(self) -> np.ndarray:
-        return self.methods.collection.points
-
-    def search_near(self, queries: np.ndarray, threads: int) -> Answers:
-        raise UsageError("--near needs an index with a radius: build it again with --radius R")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,20 +54,35 @@ class Contents(Searchable):
 
     @classmethod
     def build(
-        cls, collection: Collection, names: Names, recipe: Recipe, threads: int, progress: Progress
+        cls,
+        collection: Collection,
+        points: np.ndarray,
+        names: Names,
+        recipe: Recipe,
+        threads: int,
+        progress: Progress,
     ) -> Self:
-        rng = np.random.default_rng([recipe.seed, 0])
-        planner = Planner(Job(sample=recipe.queries), rng, threads, progress)
-        methods, forest, reason = planner.choose(collection)
+        """The `collection` holds the `points` after any transform."""
+        space, rng = collection.space, np.random.default_rng([recipe.seed, 0])
+        sample = None if recipe.queries is None else space.prepare(recipe.queries)
+        job = Job(sample=sample).under(space)
+        methods, forest, reason = Planner(job, rng, threads, progress).choose(collection)
         assert forest is not None
-        distances = typical_distances(methods, recipe.queries, threads)
+        are_bounds = isinstance(space, RiemannSpace)
+        distances = [] if are_bounds else typical_distances(methods, sample, threads)
+        reason = _BY_BOUNDS if are_bounds else reason
         near = _grow_near(methods, forest.embedding, recipe, threads, progress)
-        return cls(names, methods, recipe, forest, reason, distances, 0, near)
+        return cls(names, points, methods, recipe, forest, reason, distances, 0, near)
+
+    @cached_property
+    def sample(self) -> np.ndarray | None:
+        return None if self.recipe.queries is None else self.space.prepare(self.recipe.queries)
 
     def search_near(self, queries: np.ndarray, threads: int) -> Answers:
         guarantee = self.recipe.guarantee
         if guarantee is None:
             return super().search_near(queries, threads)
+        queries = self.space.prepare(queries, threads)
         if (near := self.near) is None:
             return self._near_search.search_surely(queries, threads)
 
@@ -97,7 +97,7 @@ class Contents(Searchable):
     @cached_property
     def _near_search(self) -> NearSearch:
         assert self.recipe.guarantee
-        return NearSearch(self.methods, self.recipe.guarantee, self.recipe.queries)
+        return NearSearch(self.methods, self.recipe.guarantee, self.sample)
 
     @cached_property
     def _near_geometry(self) -> Geometry:
@@ -107,40 +107,58 @@ class Contents(Searchable):
         return _geometry(self.methods.collection, embedding, self.recipe.guarantee)
 
     def with_added(self, points: np.ndarray, labels: Labels | None, threads: int) -> Self:
-        old, count = self.names, len(points)
-        if (labels is None) != (old.labels is None):
-            raise DataError(
-                "the index has labels, so new points need them too: pass --labels"
-                if labels is None
-                else "the index has no labels, so new points cannot have any"
-            )
-        ids = np.append(old.ids, np.arange(old.next_id, old.next_id + count))
-        names = replace(old, ids=ids, next_id=old.next_id + count)
-        if labels is not None and old.labels is not None:
-            names = replace(names, labels=old.labels.followed_by(labels))
+        names = self.names.followed_by(len(points), labels)
+        whole = prepared = joined(self.points, points)
+        if self.space.transform:
+            prepared = joined(self.methods.collection.points, self.space.prepare(points, threads))
         kept = np.ones(len(self.points), bool)
-        return self._updated(joined(self.points, points), kept, names, count, threads)
+        return self._updated(whole, prepared, kept, names, len(points), threads)
 
     def with_only(self, kept: np.ndarray, threads: int) -> Self:
-        old, count = self.names, int((~kept).sum())
-        if not kept.any():
-            raise DataError("that would remove every point: delete the index instead")
-        names = old.only(kept)
-        return self._updated(self.points[kept], kept, names, count, threads)
+        rest, count = self.only(kept), int((~kept).sum())
+        prepared = rest.methods.collection.points
+        return self._updated(rest.points, prepared, kept, rest.names, count, threads)
 
     def _updated(
-        self, points: np.ndarray, kept: np.ndarray, names: Names, changes: int, threads: int
+        self,
+        given: np.ndarray,
+        points: np.ndarray,
+        kept: np.ndarray,
+        names: Names,
+        changes: int,
+        threads: int,
     ) -> Self:
         """Mend the methods, or choose anew. The guarantee always gets a new forest."""
         collection, changes = Collection.of(self.space, points), self.changes + changes
         is_stale = changes > _STALE_SHARE * len(self.points)
         if is_stale or not (parts := mended(self.methods, self.forest, points, kept, threads)):
-            return self.build(collection, names, self.recipe, threads, Progress())
+            return self.build(collection, given, names, self.recipe, threads, Progress())
         methods, forest = parts
         near = _grow_near(methods, forest.embedding, self.recipe, threads, Progress())
         return replace(
-            self, names=names, methods=methods, forest=forest, changes=changes, near=near
+            self,
+            names=names,
+            points=given,
+            methods=methods,
+            forest=forest,
+            changes=changes,
+            near=near,
         )
+
+
+def build_contents(
+    space: Space,
+    points: np.ndarray | SparseRows,
+    names: Names,
+    recipe: Recipe,
+    threads: int,
+    progress: Progress,
+) -> Contents | SparseContents:
+    """Of checked points, which it keeps."""
+    if isinstance(points, SparseRows):
+        return SparseContents(names, space, points, recipe.seed)
+    collection = Collection.of(space, space.prepare(points, threads))
+    return Contents.build(collection, points, names, recipe, threads, progress)
 
 
 def _grow_near(
@@ -155,7 +173,8 @@ def _grow_near(
 
     collection, rng = methods.collection, np.random.default_rng([recipe.seed, 1])
     root = embedding if guarantee.q == embedding.q else fit(collection.points)
-    pays = NearSearch(methods, guarantee, recipe.queries).may_pay
+    sample = None if recipe.queries is None else collection.space.prepare(recipe.queries)
+    pays = NearSearch(methods, guarantee, sample).may_pay
     geometry = _geometry(collection, root, guarantee)
     return NearStructure.grow(geometry, fit, guarantee, pays, rng, threads, progress)
 

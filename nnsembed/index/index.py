@@ -18,7 +18,9 @@ from nnsembed.index.options import (
     check_selection,
 )
 from nnsembed.index.searcher import Searcher
+from nnsembed.index.sparse import SparseContents
 from nnsembed.parallel import thread_count
+from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.storage.container import write_document
 
 
@@ -29,9 +31,9 @@ class Index(Searcher):
     they were when it began.
     """
 
-    _contents: Contents
+    _contents: Contents | SparseContents
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: Contents | SparseContents) -> None:
         super().__init__(contents)
         self._updating = threading.Lock()
 
@@ -45,12 +47,17 @@ class Index(Searcher):
             f"<nnsembed.Index of {len(self)} points of shape {shape}, {space.name} p={space.p:g}>"
         )
 
-    def points(self, ids: ArrayLike) -> np.ndarray:
-        """A copy of the points with these ids, as they were given: (*ids.shape, *point.shape)."""
+    def points(self, ids: ArrayLike) -> Any:
+        """A copy of the points with these ids, as they were given: (*ids.shape, *point.shape).
+
+        An index of sparse rows gives a SciPy CSR array, with a row for each id.
+        """
         wanted = np.asarray(ids)
         if wanted.size and wanted.dtype.kind not in "iu":
             raise DataError("points takes whole-number ids, such as those that a query returns")
         found = self._points(wanted.astype(np.int64).ravel())
+        if isinstance(found, SparseRows):
+            return found.to_scipy()
         return found.reshape(wanted.shape + (self._space.given_shape or self._space.shape))
 
     def add(
@@ -78,6 +85,8 @@ class Index(Searcher):
         with self._updating:
             self._doubt_ids(chosen, by)
             dropped = self._contents.names.rows_among(chosen, must_exist=True)
+            if dropped.all():
+                raise DataError("that would remove every point: delete the index instead")
             if dropped.any():
                 self._contents = self._contents.with_only(~dropped, thread_count(threads))
 

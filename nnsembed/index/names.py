@@ -48,6 +48,19 @@ class Names:
     def only(self, kept: np.ndarray) -> Self:
         return replace(self, ids=self.ids[kept], labels=self.labels and self.labels.only(kept))
 
+    def followed_by(self, count: int, labels: Labels | None) -> Self:
+        if (labels is None) != (self.labels is None):
+            raise DataError(
+                "the index has labels, so new points need them too: pass --labels"
+                if labels is None
+                else "the index has no labels, so new points cannot have any"
+            )
+        ids = np.append(self.ids, np.arange(self.next_id, self.next_id + count))
+        names = replace(self, ids=ids, next_id=self.next_id + count)
+        if labels is None or self.labels is None:
+            return names
+        return replace(names, labels=self.labels.followed_by(labels))
+
     def ids_at(self, rows: np.ndarray) -> np.ndarray:
         """Padding stays padding."""
         if self._are_rows:

@@ -1,5 +1,6 @@
 """A whole job in one step, with no index to keep."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -7,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed.errors import UsageError
-from nnsembed.index.contents import Searchable
 from nnsembed.index.names import Names
 from nnsembed.index.options import (
     DEFAULT_K,
@@ -15,7 +15,9 @@ from nnsembed.index.options import (
     make_request,
     whole_number,
 )
+from nnsembed.index.searchable import Searchable
 from nnsembed.index.searcher import Searcher
+from nnsembed.index.sparse import SparseContents
 from nnsembed.methods.scan.search import Scan
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import thread_count
@@ -23,10 +25,10 @@ from nnsembed.planning.choice import Job, Planner
 from nnsembed.planning.methods import Methods
 from nnsembed.planning.probes import MOST_PROBES
 from nnsembed.progress import Progress
-from nnsembed.spaces import doubt_stack_axis, space_for
+from nnsembed.spaces import as_points, doubt_stack_axis, space_for
 from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.spaces.tables import column_names_of, matched
-from nnsembed.spaces.values import as_numbers
 
 
 def nearest(
@@ -38,6 +40,7 @@ def nearest(
     p: float | str = 2,
     shape: tuple[int, int] | str | None = None,
     weights: ArrayLike | None = None,
+    transform: str | None = None,
     labels: Iterable[object] | None = None,
     recall: float | None = None,
     effort: int | None = None,
@@ -55,10 +58,17 @@ def nearest(
     The keywords are those of `build` and `Index.query`. Without `queries`, it finds the nearest
     other points of each point, as `Index.neighbour_graph` does.
     """
-    given = as_numbers(data)
+    given = as_points(data, norm)
     columns = column_names_of(data, given)
     job = OneStep.of(
-        given, labels, columns, norm=norm, p=p, shape=shape, weights=matched(weights, columns)
+        given,
+        labels,
+        columns,
+        norm=norm,
+        p=p,
+        shape=shape,
+        weights=matched(weights, columns),
+        transform=transform,
     )
     doubt_stack_axis(given.shape, norm)
     search: dict[str, Any] = {
@@ -94,18 +104,21 @@ class OneStep(Searcher):
         **norm: Any,
     ) -> Self:
         """With nothing built yet."""
-        space, points = space_for(data, **norm)
-        names = Names.of(len(points), points[0].size, labels, column_names)
-        return cls(Searchable(names, Methods(Scan(Collection.of(space, points)))))
+        space, points = space_for(as_points(data, norm["norm"]), **norm)
+        names = Names.of(len(points), math.prod(space.shape), labels, column_names)
+        if isinstance(points, SparseRows):
+            return cls(SparseContents(names, space, points))
+        space = space.centred_on(points)
+        return cls(
+            Searchable(names, points, Methods(Scan(Collection.of(space, space.prepare(points)))))
+        )
 
     def among(self, allow: Selection | None, by: str | None) -> Self:
         """With the allowed points alone, so that nothing is built for the others."""
         if (chosen := self._allowed(allow, by)) is None:
             return self
-        names = self._contents.names
-        kept = names.rows_among(chosen, must_exist=False)
-        collection = Collection.of(self._space, self._contents.points[kept])
-        return type(self)(Searchable(names.only(kept), Methods(Scan(collection))))
+        contents = self._contents
+        return type(self)(contents.only(contents.names.rows_among(chosen, must_exist=False)))
 
     def planned(
         self,
@@ -126,15 +139,14 @@ class OneStep(Searcher):
             make_request(k, recall, effort, exact, within, c),
             whole_number("seed", seed, least=0),
         )
-        if queries is None:
-            job = Job(len(self), request, is_kept=False)
-        else:
-            job = Job(
-                len(queries), request, queries[:: len(queries) // MOST_PROBES + 1], is_kept=False
-            )
-        if not (job.queries and len(self)):
+        contents, count = self._contents, len(self if queries is None else queries)
+        if isinstance(contents, SparseContents) or not (count and len(self)):
             return self
+        sample = None
+        if queries is not None:
+            sample = self._space.prepare(queries[:: count // MOST_PROBES + 1])
+        job = Job(count, request, sample, is_kept=False).under(self._space)
         rng = np.random.default_rng([seed, 0])
         planner = Planner(job, rng, thread_count(threads), Progress(progress))
-        methods = planner.choose(self._contents.methods.collection).methods
-        return type(self)(Searchable(self._contents.names, methods))
+        methods = planner.choose(contents.methods.collection).methods
+        return type(self)(Searchable(contents.names, contents.points, methods))

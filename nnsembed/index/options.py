@@ -22,6 +22,7 @@ class Question(NamedTuple):
     request: Request
     near: bool = False
     allow: Chosen | None = None
+    p: float | None = None  # in place of the index's
 
 
 # Abstract types are slow to test for, so the usual ones come first.

@@ -1,13 +1,13 @@
 """Queries as users ask them, and answers by id and label."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed.arrays import Answers
 from nnsembed.errors import NnsembedWarning
-from nnsembed.index.contents import Searchable
 from nnsembed.index.names import Chosen, is_mask
 from nnsembed.index.options import (
     Question,
@@ -17,17 +17,19 @@ from nnsembed.index.options import (
     make_request,
     whole_number,
 )
-from nnsembed.methods.protocol import Request
+from nnsembed.index.searchable import Searchable
+from nnsembed.index.sparse import SparseContents
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import thread_count
 from nnsembed.spaces import Space
+from nnsembed.spaces.base import check_exponent
 from nnsembed.spaces.tables import matched
 
 
 class Searcher:
     """What an index and a one-step job have in common."""
 
-    def __init__(self, contents: Searchable) -> None:
+    def __init__(self, contents: Searchable | SparseContents) -> None:
         self._contents = contents
 
     def __len__(self) -> int:
@@ -63,6 +65,7 @@ class Searcher:
         effort: int | None = None,
         exact: bool = False,
         c: float | None = None,
+        p: float | str | None = None,
         near: bool = False,
         within: float | None = None,
         allow: Selection | None = None,
@@ -72,13 +75,14 @@ class Searcher:
         """Find each query's nearest points. The result is (m, k), even for a single query.
 
         Args:
-            queries: (m, d) vectors or (m, a, b) matrices, or just one. The columns of a pandas or
-                Polars table are matched by name.
+            queries: (m, d) vectors or (m, a, b) matrices, or just one. They may be sparse. The
+                columns of a pandas or Polars table are matched by name.
             k: how many neighbours. The default is 10, or as many as there are with `within`.
             recall: the share of the true neighbours to find, on average. The default is 0.95.
             effort: instead of a recall, about how many more than k points to look around.
             exact: find the true neighbours.
             c: prove that each j-th distance is at most c times the true j-th. 1 is `exact`.
+            p: another exponent than the index's. The first request for a recall measures it.
             near: find one point within c * radius, as guaranteed by `build(radius=...)`.
             within: return only points at this distance or less.
             allow: search only these ids, or these labels; unknown ones match nothing. Or a bool
@@ -88,10 +92,10 @@ class Searcher:
         """
         if near:
             check_near_alone(
-                k, exact, recall=recall, effort=effort, within=within, allow=allow, c=c
+                k, exact, recall=recall, effort=effort, within=within, allow=allow, c=c, p=p
             )
         request = make_request(1 if near else k, recall, effort, exact, within, c)
-        question = Question(request, near, self._allowed(allow, by))
+        question = Question(request, near, self._allowed(allow, by), self._exponent(p))
         return self._answer(self._check(queries), question, threads)
 
     def neighbour_graph(
@@ -102,19 +106,22 @@ class Searcher:
         effort: int | None = None,
         exact: bool = False,
         c: float | None = None,
+        p: float | str | None = None,
         threads: int | None = None,
     ) -> Neighbours:
         """The k nearest other points of every indexed point: a row for each of `ids`."""
         k = whole_number("k", k)
-        return self._answer_own_points(
-            k, make_request(k + 1, recall, effort, exact, None, c), threads
-        )
+        request = make_request(k + 1, recall, effort, exact, None, c)
+        return self._answer_own_points(k, Question(request, p=self._exponent(p)), threads)
+
+    def _exponent(self, p: float | str | None) -> float | None:
+        return None if p is None else self._space.with_p(check_exponent(p)).p
 
     def _check(self, points: ArrayLike) -> np.ndarray:
         is_array = isinstance(points, np.ndarray)
         return self._space.check(points if is_array else matched(points, self.column_names))
 
-    def _points(self, ids: np.ndarray) -> np.ndarray:
+    def _points(self, ids: np.ndarray) -> Any:
         contents = self._contents
         return contents.points[contents.names.rows_of(ids, must_exist=True)]
 
@@ -147,17 +154,17 @@ class Searcher:
         if question.allow is not None:
             allowed = contents.names.rows_among(question.allow, must_exist=False)
             request = request._replace(allowed=allowed)
-        return _named(contents, contents.methods.search(queries, request, threads), request.k)
+        return _named(contents, contents.search(queries, request, question.p, threads), request.k)
 
-    def _answer_own_points(self, k: int, request: Request, threads: int | None) -> Neighbours:
-        """`request` asks for one more than `k`, since a point finds itself."""
+    def _answer_own_points(self, k: int, question: Question, threads: int | None) -> Neighbours:
+        """The request is for one more than `k`, since a point finds itself."""
         contents = self._contents
-        answers = contents.methods.search_own(request, thread_count(threads))
+        answers = contents.search_own(question.request, question.p, thread_count(threads))
         others = answers.rows != np.arange(len(contents.points))[:, None]
         return _named(contents, answers.keep(others, min(k, answers.rows.shape[1])), k)
 
 
-def _named(contents: Searchable, answers: Answers, k: int | None) -> Neighbours:
+def _named(contents: Searchable | SparseContents, answers: Answers, k: int | None) -> Neighbours:
     """Rows as ids and labels, padded to `k` columns."""
     if k is not None:
         answers = answers.padded(k)

@@ -89,6 +89,25 @@ def calibrate(
     return replace(graph, calibration=Calibration(growth, curves))
 
 
+def calibrated_for(
+    k: int, route: Route, methods: Methods, queries: np.ndarray | None, threads: int
+) -> GraphSearch:
+    """The graph of `methods`, with a curve for this k alone, if one can be measured."""
+    graph, vertices = methods.graph, methods.collection.vertices
+    assert graph is not None
+    count = next((count for ranks, count in RANKS.items() if k <= 2 * ranks[-1]), 0)
+    if not (count and usable_ranks((k,), vertices)):
+        return graph
+    rng = np.random.default_rng(0)
+    probes = Probes.from_index(graph, rng) if queries is None else Probes.given(graph, queries)
+    truth = Truth.find(
+        methods.without_copies(), probes.part(slice(count)), k, None, _LEAST_BUDGET, threads
+    )
+    growth, exact_work = graph.calibration.growth, methods.plan(Request(k)).exact.work(Request(k))
+    curve = measure_curve(graph, truth, route, growth, exact_work, threads)
+    return replace(graph, calibration=Calibration(growth, [curve]))
+
+
 def _truths(methods: Methods, probes: Probes, threads: int) -> Iterator[Truth]:
     """By falling k."""
     truth, collection = None, methods.collection

@@ -22,8 +22,9 @@ from nnsembed.planning.methods import Methods
 from nnsembed.planning.probes import affordable_points
 from nnsembed.planning.sorting import sorted_by_clusters, sorting_work
 from nnsembed.progress import Progress
-from nnsembed.spaces import LpSpace
+from nnsembed.spaces import LpSpace, Space
 from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.riemann import RiemannSpace
 
 MANY_QUERIES = 1e6  # what an index that is kept expects
 SMALL = 2048  # distinct points; a walk would visit a good part of so few, and they get no trees
@@ -41,6 +42,11 @@ class Job(NamedTuple):
     request: Request = Request(USUAL_K, USUAL_RECALL)
     sample: np.ndarray | None = None  # of the queries, if they will not resemble the points
     is_kept: bool = True  # an index holds an embedding and a forest, whatever else pays
+
+    def under(self, space: Space) -> "Job":
+        """The methods of a Riemannian space give bounds, which must be exact."""
+        is_bound = isinstance(space, RiemannSpace)
+        return self._replace(request=Request(4 * (self.request.k or USUAL_K))) if is_bound else self
 
 
 class Choice(NamedTuple):
@@ -133,7 +139,7 @@ class Planner(NamedTuple):
     ) -> Choice | None:
         """Boxes, if they prove cheaper than a scan is likely to be. Their splits are the forest."""
         space, points = collection.space, collection.points
-        if collection.vertices < _FEWEST_FOR_BOXES or not isinstance(space, LpSpace):
+        if collection.vertices < _FEWEST_FOR_BOXES or not isinstance(space, LpSpace) or space.p < 1:
             return None
         if not self._repays(scan_work, Boxes.build_work(collection)):
             return None

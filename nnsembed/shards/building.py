@@ -17,13 +17,14 @@ from nnsembed.shards.job import Job, Order
 from nnsembed.shards.manifest import Manifest, Shard, shards_named_after
 from nnsembed.shards.rows import FileRows, in_a_named_file, scratch_copy
 from nnsembed.shards.workers import workers_at
+from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.storage.container import read_document
 from nnsembed.storage.lock import write_lock
 
 
 def build_shards(
     order: Order,
-    rows: np.ndarray,
+    rows: np.ndarray | SparseRows,
     labels: Labels | None,
     count: int,
     scheduler: str | None,
@@ -31,14 +32,15 @@ def build_shards(
 ) -> ShardedIndex:
     workers, is_local, shards = workers_at(scheduler), scheduler is None, list[Shard]()
     with ExitStack() as stack:
-        if not (is_local or in_a_named_file(rows)):
-            parts = (rows[block] for block in row_blocks(rows.shape))
+        if isinstance(rows, np.ndarray) and not (is_local or in_a_named_file(rows)):
+            parts = map(rows.__getitem__, row_blocks(rows.shape))
             rows = stack.enter_context(scratch_copy(parts, order.manifest))
         jobs = []
         for number, ids in enumerate(_ranges(len(rows), count)):
             own = rows[ids.start : ids.stop]
             own_labels = None if labels is None else _labels_of(labels, ids)
-            jobs.append(Job(order, number, ids, own if is_local else FileRows.of(own), own_labels))
+            sent = own if is_local or isinstance(own, SparseRows) else FileRows.of(own)
+            jobs.append(Job(order, number, ids, sent, own_labels))
         with progress.stage("building shards", len(jobs)):
             for shard in workers.run([job.run for job in jobs]):
                 shards.append(shard)

@@ -13,18 +13,29 @@ from nnsembed.errors import UsageError
 from nnsembed.index import Index
 from nnsembed.index.names import is_mask, unknown_id
 from nnsembed.index.options import Question
-from nnsembed.methods.protocol import Request
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import blocks
 from nnsembed.shards.manifest import Manifest
 from nnsembed.shards.merging import merged, stacked
 from nnsembed.shards.workers import Workers, workers_at
 from nnsembed.spaces import Space
+from nnsembed.spaces.sparse_rows import stacked as stacked_points
 from nnsembed.storage.atomic import FilePath
 
 Result = TypeVar("Result")
 
-_SHARED_FACTS = ("norm", "p", "weighted", "points", "shape", "dtype", "labels", "seed")
+_SHARED_FACTS = (
+    "norm",
+    "p",
+    "weighted",
+    "transform",
+    "points",
+    "shape",
+    "dtype",
+    "sparse",
+    "labels",
+    "seed",
+)
 _PROMISED = ("promise", "radius", "c", "success", "hash")
 _VALUES_A_BLOCK = 1 << 20  # of the queries and answers that travel at once
 
@@ -87,26 +98,28 @@ class ShardedIndex(Index):
             ],
         }
 
-    def _points(self, ids: np.ndarray) -> np.ndarray:
+    def _points(self, ids: np.ndarray) -> Any:
         if len(unknown := ids[(ids < 0) | (ids >= len(self))]):
             raise unknown_id(unknown[0])
         wanted, places = np.unique(ids, return_inverse=True)
-        return np.concatenate(self._ask_each(partial(_points_in_shard, wanted)))[places]
+        return stacked_points(self._ask_each(partial(_points_in_shard, wanted)))[places]
 
     def _could_be_labels(self, ids: np.ndarray) -> bool:
         return any(self._ask_each(methodcaller("_could_be_labels", ids)))
 
-    def _answer(self, queries: np.ndarray, question: Question, threads: int | None) -> Neighbours:
+    def _answer(self, queries: Any, question: Question, threads: int | None) -> Neighbours:
         """A neighbour is at least as near the top of its own shard, so the recall carries over."""
         parts = self._ask_each(partial(_answer_in_shard, queries, question, threads))
         return merged(parts, question.request.k)
 
-    def _answer_own_points(self, k: int, request: Request, threads: int | None) -> Neighbours:
+    def _answer_own_points(self, k: int, question: Question, threads: int | None) -> Neighbours:
         parts = []
         for shard in self._manifest.shards:
             points, ids = shard.open()._contents.points, np.array(shard.ids)
-            for block in blocks(len(ids), max(1, _VALUES_A_BLOCK // (k + points[0].size))):
-                found = self._answer(points[block], Question(request), threads)
+            for block in blocks(
+                len(ids), max(1, _VALUES_A_BLOCK // (k + points.nbytes // (4 * len(ids))))
+            ):
+                found = self._answer(points[block], question, threads)
                 found.ids[found.ids == ids[block, None]] = NONE
                 parts.append(merged([found], k))
         return stacked(parts)
@@ -124,7 +137,7 @@ class ShardedIndex(Index):
         return UsageError(f"{path} is a manifest of shards, which {verb} does not support: {cure}")
 
 
-def _points_in_shard(ids: np.ndarray, shard: Index) -> np.ndarray:
+def _points_in_shard(ids: np.ndarray, shard: Index) -> Any:
     contents = shard._contents
     return contents.points[contents.names.rows_of(ids, must_exist=False)]
 

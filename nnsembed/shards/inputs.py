@@ -19,12 +19,15 @@ from nnsembed.formats.source import Source, open_source
 from nnsembed.formats.stacks import dense, spell_shape
 from nnsembed.limits import require_disk
 from nnsembed.shards.rows import scratch_copy
+from nnsembed.spaces.sparse_rows import is_thin
 
 _WIDTH_BYTES = 4  # before each row of the .fvecs family
 
 
 @contextmanager
-def mapped_points(inputs: Inputs, options: ReadOptions, manifest: Path) -> Iterator[Table]:
+def mapped_points(
+    inputs: Inputs, options: ReadOptions, manifest: Path, may_be_sparse: bool
+) -> Iterator[Table]:
     """Like `read_points`. What cannot be mapped where it lies is first copied beside `manifest`."""
     source, *others = arguments_of(inputs)
     name = None if others else _format_in_place(source, options)
@@ -39,6 +42,9 @@ def mapped_points(inputs: Inputs, options: ReadOptions, manifest: Path) -> Itera
         return
     if not isinstance(first.values, np.ndarray):  # small now, so its full size can be known first
         first = gathered(Source(name_of(inputs), None, False), chain([first], tables))
+    if may_be_sparse and is_thin(first.values):
+        yield first
+        return
     labels: list[str] = []
 
     def values() -> Iterator[np.ndarray]:

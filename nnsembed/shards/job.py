@@ -2,21 +2,23 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nnsembed import __version__
 from nnsembed.errors import DataError
 from nnsembed.index import document as index_file
-from nnsembed.index.contents import Contents, Recipe
+from nnsembed.index.contents import Contents, Recipe, build_contents
 from nnsembed.index.labels import Labels
 from nnsembed.index.names import Names
+from nnsembed.index.sparse import SparseContents
 from nnsembed.parallel import thread_count
 from nnsembed.progress import Progress
 from nnsembed.shards.manifest import Shard, read_shard, shard_path, stated_checksum
 from nnsembed.shards.rows import FileRows, release_pages
 from nnsembed.spaces import Space
-from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.storage.container import write_document
 from nnsembed.storage.encoding import encode
 
@@ -37,12 +39,12 @@ class Job:
     order: Order
     number: int
     ids: range
-    rows: np.ndarray | FileRows
+    rows: np.ndarray | SparseRows | FileRows
     labels: Labels | None
 
     def run(self) -> Shard:
         """Build the shard, unless an earlier run has. Running it twice at once does no harm."""
-        rows = self.rows.read() if isinstance(self.rows, FileRows) else self.rows
+        rows: Any = self.rows.read() if isinstance(self.rows, FileRows) else self.rows
         points = self.order.space.check(rows, self.ids.start)
         release_pages(rows)  # in case `points` is a copy
         fingerprint = self._fingerprint(points)
@@ -53,12 +55,11 @@ class Job:
         release_pages(rows)
         return Shard(path, self.ids, stated_checksum(path))
 
-    def _build(self, points: np.ndarray) -> Contents:
+    def _build(self, points: np.ndarray) -> Contents | SparseContents:
         order, ids = self.order, self.ids
         names = Names(np.arange(ids.start, ids.stop), ids.stop, self.labels, order.columns)
-        collection = Collection.of(order.space, points)
-        return Contents.build(
-            collection, names, order.recipe, thread_count(order.threads), Progress()
+        return build_contents(
+            order.space, points, names, order.recipe, thread_count(order.threads), Progress()
         )
 
     def _fingerprint(self, points: np.ndarray) -> str:
@@ -69,7 +70,7 @@ class Job:
             "recipe": asdict(self.order.recipe),
             "column_names": self.order.columns,
             "first_id": self.ids.start,
-            "points": points,
+            "points": index_file.points_document(points),
             "labels": None if self.labels is None else self.labels.to_document(),
         }
         *_, checksum = encode(index_file.FORMAT, index_file.VERSION, inputs)

@@ -61,9 +61,9 @@ def in_a_named_file(rows: np.ndarray) -> bool:
     return whole.filename is not None and Path(whole.filename).is_file()
 
 
-def release_pages(rows: np.ndarray) -> None:
+def release_pages(rows: object) -> None:
     """What has been read of a mapped file counts as this process's memory until it is released."""
-    owner = _outermost(rows).base
+    owner = _outermost(rows).base if isinstance(rows, np.ndarray) else None
     if isinstance(owner, mmap.mmap) and memoryview(owner).readonly:
         owner.madvise(mmap.MADV_DONTNEED)
 

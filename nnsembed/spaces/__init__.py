@@ -1,35 +1,62 @@
-"""The two families of norms: validation of points, and true distances."""
+"""The distances: validation of points, their transforms, and true distances."""
 
 import math
 import warnings
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed.errors import DataError, NnsembedWarning, StackAxisWarning, UsageError
 from nnsembed.spaces.base import Space, check_exponent
-from nnsembed.spaces.lp import LpSpace
+from nnsembed.spaces.lp import LpSpace, SparseSpace
+from nnsembed.spaces.riemann import RiemannSpace
 from nnsembed.spaces.schatten import SchattenSpace, matrix_shape
+from nnsembed.spaces.sparse_rows import SparseRows, is_thin
+from nnsembed.spaces.transforms import Transform
 from nnsembed.spaces.values import as_numbers
 
-__all__ = ["LpSpace", "SchattenSpace", "Space", "space_for", "space_from_document"]
+__all__ = [
+    "NORMS",
+    "LpSpace",
+    "SchattenSpace",
+    "Space",
+    "SparseSpace",
+    "as_points",
+    "space_for",
+    "space_from_document",
+]
+
+
+NORMS: dict[str, Any] = {"lp": LpSpace, "schatten": SchattenSpace, "riemann": RiemannSpace}
+
+
+def as_points(data: ArrayLike, norm: str) -> Any:
+    """An array of numbers, or `SparseRows` for vectors that are mostly zeros."""
+    if isinstance(data, SparseRows):
+        return data
+    return SparseRows.of_scipy(data) if norm == "lp" and is_thin(data) else as_numbers(data)
 
 
 def space_for(
-    data: ArrayLike,
+    data: Any,
     *,
     norm: str = "lp",
     p: float | str = 2,
     shape: tuple[int, int] | str | None = None,
     weights: ArrayLike | None = None,
-) -> tuple[Space, np.ndarray]:
-    """The space that the options describe, and `data` as validated points of it: (n, *shape)."""
+    transform: str | None = None,
+) -> tuple[Space, Any]:
+    """The space that the options describe, and `data` as validated points of it: (n, *shape).
+
+    `SparseRows` stay so. A tangent transform has yet to be `centred_on` the data.
+    """
     exponent = check_exponent(p)
-    if norm not in ("lp", "schatten"):
-        raise UsageError(f"norm must be 'lp' or 'schatten', not {norm!r}")
-    array = as_numbers(data)
-    if array.size == 0:
+    if norm not in list(NORMS):
+        raise UsageError(f"norm must be 'lp', 'schatten' or 'riemann', not {norm!r}")
+    if norm == "riemann" and transform is not None:
+        raise UsageError("--transform does not apply to --norm riemann: pass --norm schatten")
+    array: Any = data if isinstance(data, SparseRows) else as_numbers(data)
+    if 0 in array.shape:
         raise DataError(f"there are no points: the array's shape is {array.shape}")
     if array.ndim < 2:
         raise DataError(
@@ -37,18 +64,19 @@ def space_for(
             "reshape it to (n, 1) for n numbers, or to (1, d) for one point"
         )
     space: Space
-    if norm == "schatten":
+    if norm != "lp":
         if weights is not None:
             raise UsageError("--weights applies to --norm lp only")
-        space = SchattenSpace(exponent, matrix_shape(array.shape, shape))
+        space = NORMS[norm](exponent, matrix_shape(array.shape, shape))
     else:
         if shape is not None:
             raise UsageError("--shape applies to --norm schatten only")
-        space = LpSpace(
-            exponent, array[0].size, weights, array.shape[1:] if array.ndim > 2 else None
-        )
+        kind, sides = SparseSpace if isinstance(array, SparseRows) else LpSpace, array.shape[1:]
+        space = kind(exponent, math.prod(sides), weights, sides if len(sides) > 1 else None)
+    if norm == "riemann" or transform is not None:
+        space.transform = Transform.of("tangent" if transform is None else transform, space.shape)
     points = space.check(array)
-    if norm == "lp" and array[0].squeeze().ndim > 1:
+    if norm == "lp" and sum(side > 1 for side in array.shape[1:]) > 1:
         warnings.warn(
             f"each {' x '.join(map(str, array.shape[1:]))} array was flattened to a vector; "
             "pass --norm schatten to compare matrices by their singular values",
@@ -60,7 +88,7 @@ def space_for(
 
 def doubt_stack_axis(stack_shape: tuple[int, ...], norm: str) -> None:
     """MATLAB and R count matrices along the last axis, and arrays from there may still do so."""
-    if norm == "schatten" and len(stack_shape) == 3:
+    if norm != "lp" and len(stack_shape) == 3:
         count, rows, columns = stack_shape
         if 1 < count == rows < columns:
             warnings.warn(
@@ -73,14 +101,22 @@ def doubt_stack_axis(stack_shape: tuple[int, ...], norm: str) -> None:
 
 def space_from_document(document: dict[str, Any]) -> Space:
     """The inverse of `Space.to_document`."""
+    space = _plain_space(document)
+    if "transform" in document or isinstance(space, RiemannSpace):
+        space.transform = Transform.from_document(document["transform"], space.shape)
+    return space
+
+
+def _plain_space(document: dict[str, Any]) -> Space:
     exponent = check_exponent(document["p"])
-    if document["name"] == "schatten":
+    if document["name"] in ("schatten", "riemann"):
         rows, columns = document["shape"]
-        return SchattenSpace(exponent, (int(rows), int(columns)))
+        return NORMS[document["name"]](exponent, (int(rows), int(columns)))
     if document["name"] != "lp":
         raise DataError(f"the norm {document['name']!r} is unknown")
     (dimension,) = document["shape"]
     given = tuple(map(int, document.get("given_shape", ()))) or None
     if given and (math.prod(given) != dimension or min(given) < 1):
         raise DataError("the points cannot have been flattened from that shape")
-    return LpSpace(exponent, int(dimension), document["weights"], given)
+    kind = SparseSpace if document.get("sparse") else LpSpace
+    return kind(exponent, int(dimension), document["weights"], given)

@@ -1,26 +1,35 @@
 """What l_p and Schatten-p share."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed import _native
 from nnsembed.arrays import NO_COPIES, Lists, real_rows
-from nnsembed.errors import UsageError
+from nnsembed.errors import DataError, UsageError
 from nnsembed.spaces.values import as_numbers, storable
+
+if TYPE_CHECKING:
+    from nnsembed.spaces.transforms import Transform
 
 
 def check_exponent(p: float | str) -> float:
-    """`p` as a float in [1, inf]."""
+    """`p` as a float in (0, inf]."""
     try:
         exponent = float(p)
     except (TypeError, ValueError):
         raise UsageError(f"p must be a number or 'inf', not {p!r}") from None
-    if not exponent >= 1:
-        raise UsageError(f"p must be at least 1 (or inf) to give a norm, not {exponent:g}")
+    if not exponent > 0:
+        raise UsageError(f"p must be above 0, and at least 1 to give a norm, not {exponent:g}")
     return exponent
+
+
+def require_norm(p: float, what: str) -> None:
+    if p < 1:
+        raise UsageError(f"p must be at least 1 for {what}: at {p:g} the triangle inequality fails")
 
 
 def spectrum_norms(spectra: np.ndarray, p: float) -> np.ndarray:
@@ -46,6 +55,9 @@ class Space(ABC):
     p: float
     shape: tuple[int, ...]
     given_shape: tuple[int, ...] | None = None  # of the points, if they were flattened
+    column_scales: np.ndarray | None = None  # the p-th roots of any weights
+    transform: "Transform | None" = None
+    mean_sample, mean_steps = 4096, 100  # the most that a tangent transform spends on its centre
 
     @property
     def spectrum_size(self) -> int:
@@ -60,7 +72,41 @@ class Space(ABC):
         array = as_numbers(points)
         if array.shape[:1] == (0,):
             return np.empty((0, *self.shape), np.float32)
-        return storable(self._stack(array), first_row)
+        checked = storable(self._stack(array), first_row)
+        if self.transform:
+            self.transform.check(self, checked, first_row)
+        return checked
+
+    def prepare(self, points: np.ndarray, threads: int = 1) -> np.ndarray:
+        """Checked points as the methods see them. All that follows takes them so."""
+        return self.transform.apply(self, points, threads) if self.transform else points
+
+    def centred_on(self, data: np.ndarray) -> Self:
+        """With a tangent transform at the mean of evenly spaced points, which it checks."""
+        if self.transform is None or self.transform.kind != "tangent":
+            return self
+        rows = range(0, len(data), -(-len(data) // self.mean_sample))
+        try:
+            sample = self.check(data[:: rows.step])
+        except DataError:  # again, to name the row
+            sample = np.concatenate([self.check(data[row : row + 1], row) for row in rows])
+        centred = copy.copy(self)
+        centred.transform = self.transform.centred_on(sample, self.mean_steps)
+        return centred
+
+    def with_p(self, p: float) -> Self:
+        other = copy.copy(self)
+        other._take_exponent(p)
+        return other
+
+    def reference_distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Between matching points as they were given, in plain NumPy."""
+        wide = np.result_type(left, right, np.float64)
+        return self.reference_norms(self.prepare(left).astype(wide) - self.prepare(right))
+
+    @abstractmethod
+    def _take_exponent(self, p: float) -> None:
+        """Set p, or refuse it."""
 
     def distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """True distances between matching rows; either side may be a single row. (m,) float64."""
@@ -99,7 +145,8 @@ class Space(ABC):
 
     def to_document(self) -> dict[str, Any]:
         """The fields that an index or map file stores."""
-        return {"name": self.name, "p": self.p, "shape": list(self.shape)}
+        transform = {"transform": self.transform.to_document()} if self.transform else {}
+        return {"name": self.name, "p": self.p, "shape": list(self.shape), **transform}
 
     @abstractmethod
     def _stack(self, array: np.ndarray) -> np.ndarray:

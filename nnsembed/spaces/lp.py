@@ -7,16 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed import _native
-from nnsembed.errors import DataError
+from nnsembed.errors import DataError, UsageError
 from nnsembed.limits import MAX_DIMENSION
 from nnsembed.spaces.base import Space, spectrum_norms
+from nnsembed.spaces.sparse_rows import MAX_WIDTH, SparseRows
 from nnsembed.spaces.values import as_numbers
 
 
 class LpSpace(Space):
-    """||x|| = (sum_i w_i |x_i|^p)^(1/p), as `scipy.spatial.distance.minkowski` defines it."""
+    """||x|| = (sum_i w_i |x_i|^p)^(1/p), as `scipy.spatial.distance.minkowski` defines it.
+
+    Below p = 1 that is no norm, and whatever rests on the triangle inequality is left out.
+    """
 
     name = "lp"
+    most_columns = MAX_DIMENSION
 
     def __init__(
         self,
@@ -25,16 +30,21 @@ class LpSpace(Space):
         weights: ArrayLike | None = None,
         given_shape: tuple[int, ...] | None = None,
     ) -> None:
-        if not 1 <= dimension <= MAX_DIMENSION:
-            raise DataError(f"a point has {dimension} columns: the limit is {MAX_DIMENSION}")
-        self.p = p
+        if not 1 <= dimension <= self.most_columns:
+            raise DataError(f"a point has {dimension} columns: the limit is {self.most_columns}")
         self.shape, self.given_shape = (dimension,), given_shape
         self.weights = None if weights is None else _check_weights(weights, dimension)
-        # Multiplying by these turns the weighted norm into the plain one. At p=inf a weight only
-        # switches its column on or off.
-        self.column_scales = (
-            None if self.weights is None else np.where(self.weights > 0, self.weights ** (1 / p), 0)
-        )
+        self._take_exponent(p)
+
+    def _take_exponent(self, p: float) -> None:
+        weights = np.ones(1) if self.weights is None else self.weights[self.weights > 0]
+        if p < 1 and max(math.log10(self.shape[0]), *np.abs(np.log10(weights))) > 150 * p:
+            raise UsageError(f"at p={p:g} these distances would leave float64: choose a larger p")
+        self.p = p
+        if self.weights is not None:
+            # Multiplying by these turns the weighted norm into the plain one. At p=inf a weight
+            # only switches its column on or off.
+            self.column_scales = np.where(self.weights > 0, self.weights ** (1 / p), 0)
 
     @property
     def distance_work(self) -> float:
@@ -70,13 +80,42 @@ class LpSpace(Space):
                 "or give the real and imaginary parts as columns"
             )
         is_one = array.ndim < 2 or array.shape == self.given_shape
-        width = array.size if is_one else math.prod(array.shape[1:])
-        if width != dimension:
+        self._check_width(array.size if is_one else math.prod(array.shape[1:]))
+        return array.reshape(-1, dimension)
+
+    def _check_width(self, width: int) -> None:
+        if width != self.shape[0]:
             raise DataError(
-                f"each point has {width} columns, but {dimension} are expected: "
+                f"each point has {width} columns, but {self.shape[0]} are expected: "
                 "pass points of the same width as the data"
             )
-        return array.reshape(-1, dimension)
+
+
+class SparseSpace(LpSpace):
+    """The same, for an index that keeps its rows sparse. Its checked points are `SparseRows`."""
+
+    most_columns = MAX_WIDTH
+
+    def check(self, points: ArrayLike, first_row: int = 0) -> Any:
+        if isinstance(points, SparseRows):
+            rows = points
+        elif hasattr(points, "tocsr"):
+            rows = SparseRows.of_scipy(points, first_row)
+        else:
+            return SparseRows.of_dense(super().check(points, first_row))
+        self._check_width(rows.width)
+        if self.transform:
+            self.transform.check(self, rows, first_row)
+        return rows
+
+    def reference_distances(self, left: Any, right: Any) -> np.ndarray:
+        if self.transform:
+            left, right = (self.transform.apply_to_sparse(self, rows) for rows in (left, right))
+        gaps = SparseRows.of_scipy(left.to_scipy().astype(np.float64) - right.to_scipy())
+        return gaps.norms(self.p, self.column_scales)
+
+    def to_document(self) -> dict[str, Any]:
+        return super().to_document() | {"sparse": True}
 
 
 def _check_weights(weights: ArrayLike, dimension: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from nnsembed import _native
 from nnsembed.arrays import real_rows
 from nnsembed.errors import DataError, UsageError
 from nnsembed.limits import MAX_MATRIX_SIDE
-from nnsembed.spaces.base import Space, spectrum_norms
+from nnsembed.spaces.base import Space, require_norm, spectrum_norms
 
 _HALF_REJECTED_SIDE = 50  # on covariances of sides 12 to 116, bounds spare half the work here
 
@@ -23,8 +23,12 @@ class SchattenSpace(Space):
         if not 1 <= min(shape) <= max(shape) <= MAX_MATRIX_SIDE:
             sides = f"{shape[0]} x {shape[1]}"
             raise DataError(f"a matrix is {sides}: the limit on a side is {MAX_MATRIX_SIDE}")
-        self.p = p
         self.shape = shape
+        self._take_exponent(p)
+
+    def _take_exponent(self, p: float) -> None:
+        require_norm(p, "matrices")
+        self.p = p
 
     # Work, from timing the kernels on real matrices of sides 2 to 256. Complex ones take double.
     @property

@@ -2,6 +2,7 @@
 
 import math
 import mmap
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,13 @@ def as_numbers(data: ArrayLike) -> np.ndarray:
     return array
 
 
-def storable(array: np.ndarray, first_row: int = 0) -> np.ndarray:
-    """The same finite values, C-ordered, in the narrowest native dtype that holds their type."""
+def storable(
+    array: np.ndarray, first_row: int = 0, describe: Callable[[int, int], str] | None = None
+) -> np.ndarray:
+    """The same finite values, C-ordered, in the narrowest native dtype that holds their type.
+
+    An error may `describe` the place of a row and a column in words of its own.
+    """
     if _is_stored_as_it_is(array):
         return array
     widest = "c16" if array.dtype.kind == "c" else "f8"
@@ -53,11 +59,11 @@ def storable(array: np.ndarray, first_row: int = 0) -> np.ndarray:
         for block in row_blocks(array.shape):
             if array.dtype.kind in "fc":
                 finite = np.isfinite(array[block])
-                _refuse_unless(finite, array, block, first_row, "remove or replace it")
+                _refuse_unless(finite, array, block, first_row, describe, "remove or replace it")
             if may_round:
                 kept = stored[block].astype(array.dtype) == array[block]
                 cure = "float64 cannot hold it exactly, so subtract an offset or round it first"
-                _refuse_unless(kept, array, block, first_row, cure)
+                _refuse_unless(kept, array, block, first_row, describe, cure)
     return stored
 
 
@@ -98,14 +104,19 @@ def _dense(sparse: Any) -> np.ndarray:
 
 
 def _refuse_unless(
-    good: np.ndarray, array: np.ndarray, block: slice, first_row: int, cure: str
+    good: np.ndarray,
+    array: np.ndarray,
+    block: slice,
+    first_row: int,
+    describe: Callable[[int, int], str] | None,
+    cure: str,
 ) -> None:
     if good.all():
         return
     row, column = np.argwhere(~good.reshape(len(good), -1))[0]
     value = str(array[block][row].flat[column]).replace("nan", "NaN")
     number = first_row + block.start + row
-    place = f"row {number}, column {column}"
+    place = describe(number, column) if describe else f"row {number}, column {column}"
     if array.ndim == 3:
         place = f"matrix {number}, entry {divmod(int(column), array.shape[2])}"
     raise DataError(f"{place} holds {value}: {cure}")

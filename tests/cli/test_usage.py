@@ -34,7 +34,7 @@ def test_version():
         ("build", "DATA"),
         ("build data.npy --nrom lp", "--nrom"),
         ("build data.npy --norm l2", "schatten"),
-        ("build data.npy --p 0.5", "at least 1"),
+        ("build data.npy --p 0", "at least 1"),
         ("build data.npy --p nan", "at least 1"),
         ("build data.npy --seed -1", "--seed"),
         ("build data.npy --threads 0", "--threads"),

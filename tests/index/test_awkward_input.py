@@ -160,7 +160,7 @@ def test_a_result_always_has_a_row_for_each_query(queries, rows):
         ([[1, 2], [3]], {}, DataError, "differ in length"),
         ([["a"]], {}, DataError, "must be numbers"),
         ([[1j]], {}, DataError, "real numbers"),
-        ([[1]], {"p": 0.5}, UsageError, "at least 1"),
+        ([[1]], {"p": -1}, UsageError, "at least 1"),
         ([[1]], {"p": np.nan}, UsageError, "at least 1"),
         ([[1]], {"norm": "cosine"}, UsageError, "norm must be"),
         ([[1]], {"seed": -1}, UsageError, "seed"),

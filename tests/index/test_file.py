@@ -178,6 +178,15 @@ def test_the_same_holds_for_a_file_that_is_migrated(tmp_path):
     assert not list(faults_of_mutants(path, gaussian(4, 3), tmp_path / "mutant"))
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["sparse", "riemann"])
+def test_the_same_holds_for_sparse_rows_and_transforms(tmp_path, name):
+    path = Path(__file__).parents[1] / f"golden/index-v2-{name}.msgpack"
+    queries = nnsembed.load(path).points([0, 2])
+    queries = queries.toarray() if name == "sparse" else queries
+    assert not list(faults_of_mutants(path, queries, tmp_path / "mutant"))
+
+
 def test_a_file_that_needs_a_later_feature_is_newer_and_not_malformed(tmp_path):
     nnsembed.build([[0], [1]]).save(tmp_path / "index")
     document = read_document(tmp_path / "index", {FORMAT: VERSION})

@@ -75,6 +75,19 @@ def test_names_survive_and_updates_go_on(name):
     assert index.query(points[0] + 0.5, 1).labels.tolist() == [["new"]]
 
 
+@pytest.mark.parametrize("name", ["index-v2-sparse", "index-v2-riemann"])
+def test_sparse_rows_and_transforms_answer(name):
+    index = nnsembed.load(GOLDEN / f"{name}.msgpack")
+    points = index.points(index.ids)
+    if name.endswith("sparse"):
+        roots = np.sqrt(points.toarray())
+        table = oracles.distance_table(roots, roots, 0.5)
+    else:
+        ratios = np.linalg.eigvals(np.linalg.solve(points[:, None], points)).real
+        table = np.linalg.norm(np.log(ratios), axis=2)
+    np.testing.assert_allclose(index.query(points).distances, np.sort(table)[:, :10], atol=1e-9)
+
+
 def test_pickles_of_the_first_release_load_and_work():
     saved = pickle.loads((GOLDEN / "objects-0.1.pickle").read_bytes())
     points, index = saved["points"], saved["index"]

@@ -101,7 +101,7 @@ def test_the_requested_recall_is_delivered():
         ({"mode": "weights"}, "mode must be"),
         ({"n_neighbors": 0}, "n_neighbors must be"),
         ({"n_neighbors": 60}, "61 neighbours, but only 60"),
-        ({"p": 0.5}, "p must be"),
+        ({"p": 0}, "p must be"),
     ],
 )
 def test_bad_options_are_named(blobs, options, cause):

@@ -34,3 +34,14 @@ def matrices_of(kind, count, rows, columns, seed=0):
         "graded": np.geomspace(1, 1e-12, size),
     }[kind]
     return left * spectrum @ right
+
+
+def sparse_rows(count, width, seed=0):
+    """Dense, with about 3% of the entries filled."""
+    is_filled = np.random.default_rng(seed + 1).random((count, width)) < 0.03
+    return gaussian(count, width, seed=seed) * is_filled
+
+
+def definite_matrices(count, side, is_complex=False, seed=0):
+    roots = matrices_of("complex" if is_complex else "square", count, side, 2 * side, seed)
+    return roots @ adjoint(roots)

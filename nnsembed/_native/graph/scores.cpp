@@ -1,5 +1,6 @@
 // Cheap stand-ins for the l_p distance, for each kind of code.
 #include "graph/scorer.hpp"
+#include "spaces/rough_power.hpp"
 
 namespace nnsembed {
 namespace {
@@ -177,6 +178,7 @@ std::unique_ptr<Scorer> unrolled(Codes codes, auto score) {
 std::unique_ptr<Scorer> byte_scorer(Codes codes, CodeNorm norm) {
   const double p = norm.p;
   const auto sum = [=](auto term) { return scorer(codes, ByteSum{p, term}); };
+  if (p < 1) return scorer(codes, BytePower<1>(p));
   if (p == 1) return scorer(codes, ByteL1{});
   if (p == 2) return sum([](u16v g) { return pair_products(g, g); });
   if (p == 4) return sum([](u16v g) { return pair_products(g * g >> 2, g * g >> 2); });
@@ -189,12 +191,13 @@ std::unique_ptr<Scorer> byte_scorer(Codes codes, CodeNorm norm) {
 }  // namespace
 
 std::unique_ptr<Scorer> make_scorer(Codes codes, CodeNorm norm) {
-  require(norm.p >= 1 && norm.typical_gap >= 0 && norm.typical_gap < kInfinity,
+  require(norm.p > 0 && norm.typical_gap >= 0 && norm.typical_gap < kInfinity,
           "the codes have no norm");
   if (codes.kind == CodeKind::kBytes) return byte_scorer(codes, norm);
   if (codes.kind == CodeKind::kNibbles) {
     return norm.p == 1 ? unrolled(codes, NibbleL1{}) : unrolled(codes, NibblePower(norm));
   }
+  if (norm.p < 1) return scorer(codes, FloatSum{norm.p, AnyPower{norm.p}});
   if (norm.p == 1) return scorer(codes, FloatSum{1, [](f32v gap) { return magnitude(gap); }});
   if (norm.p == 2) return scorer(codes, FloatSum{2, [](f32v gap) { return gap * gap; }});
   return scorer(codes, FloatPower(norm.p));

@@ -20,11 +20,16 @@ Points open_points(const AnyTable& table) {
 }
 
 Search::Search(const Collection& collection, const SearchArrays& arrays)
-    : metric_(collection.make_metric(collection.points, view(std::get<0>(arrays)))),
-      filter_{view(collection.next_copy), view(std::get<3>(arrays))},
-      k_(std::get<1>(arrays)),
-      radii_(view(std::get<2>(arrays))) {
-  require_shapes(k_ > 0 && radii_.size() == std::get<0>(arrays).shape(0));
+    : Search(collection.make_metric(collection.points, view(std::get<0>(arrays))),
+             {view(collection.next_copy), view(std::get<3>(arrays))}, std::get<1>(arrays),
+             view(std::get<2>(arrays))) {
+  require_shapes(radii_.size() == std::get<0>(arrays).shape(0));
+}
+
+Search::Search(std::unique_ptr<Metric> metric, Filter filter, size_t k,
+               std::span<const double> radii)
+    : metric_(std::move(metric)), filter_(filter), k_(k), radii_(radii) {
+  require_shapes(k > 0);
 }
 
 std::vector<Nearest> Search::nearest_of_each() const {

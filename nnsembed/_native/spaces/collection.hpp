@@ -27,6 +27,7 @@ using SearchArrays = std::tuple<Table<const double>, size_t, Row<const double>, 
 class Search {
  public:
   Search(const Collection& collection, const SearchArrays& arrays);
+  Search(std::unique_ptr<Metric> metric, Filter filter, size_t k, std::span<const double> radii);
 
   size_t size() const { return radii_.size(); }
   double radius(size_t query) const { return radii_[query]; }

@@ -114,7 +114,8 @@ inline double root(double sum, double p) {
   if (p == 2) return std::sqrt(sum);
   if (p == 4) return std::sqrt(std::sqrt(sum));
   const double rough = std::pow(sum, 1 / p);  // 1 / p is rounded, which one Newton step mends.
-  return p > 1000 ? rough : rough + rough * (sum / std::pow(rough, p) - 1) / p;
+  return p > 1000 || rough == kInfinity ? rough
+                                        : rough + rough * (sum / std::pow(rough, p) - 1) / p;
 }
 
 // The sum of term(value) over a padded count of values, correctly rounded but for the rarest cases,

@@ -29,9 +29,11 @@ struct LargestGap {
   f32v operator()(f32v x) const { return magnitude(x); }
 };
 
-// 2^(p log2 |x|), by two Chebyshev fits. It stays between 2^-100 and 2^100.
+// 2^(p log2 |x|), by two Chebyshev fits. It is 0, or between 2^-100 and 2^100. Below p = 1 the
+// margin on a norm no longer covers the fits' error, so it errs low.
 struct AnyPower {
   double p;
+  float bias = p < 1 ? 126.998f : 127;
   static constexpr Plus join{};
 
   f32v operator()(f32v x) const {
@@ -39,10 +41,11 @@ struct AnyPower {
     const f32v m = f32v((bits & 0x7fffff) | 0x3f800000) - 1;
     const f32v fraction = m * (1.4386380f + m * (-0.6777433f + m * (0.3218797f + m * -0.0828607f)));
     const f32v logarithm = (convert<f32v>((bits >> 23) - 127) + fraction) * float(p);
-    const f32v raised = smaller(larger(logarithm, splat(-100.0f)), splat(100.0f)) + 127;
+    const f32v raised = smaller(larger(logarithm, splat(-100.0f)), splat(100.0f)) + bias;
     const i32v whole = convert<i32v>(raised);
     const f32v f = raised - convert<f32v>(whole);
-    return f32v(whole << 23) * (1 + f * (0.6955641f + f * (0.2261693f + f * 0.0781412f)));
+    const f32v scale = f32v(bits < 0x800000 ? i32v{} : whole << 23);
+    return scale * (1 + f * (0.6955641f + f * (0.2261693f + f * 0.0781412f)));
   }
 };
 

@@ -55,15 +55,29 @@ class Spectra {
   // Calls take(number, norm) for the matrices in the order they came, and forgets them.
   template <class Take>
   void flush(Take take) {
+    solve([&](size_t matrix) { take(matrix, norm(matrix)); });
+  }
+
+  // The same with take(number, eigenvalues, their unit), for positive definite matrices. With an
+  // infinite p, each eigenvalue is exact to the rounding of the largest.
+  template <class Take>
+  void flush_eigenvalues(Take take) {
+    solve([&](size_t matrix) {
+      batch_.read(matrix, values_.data());
+      take(matrix, std::span(values_).first(side_), pending_[matrix].unit);
+    });
+  }
+
+ private:
+  void solve(auto visit) {
     if (size_ == 0) return;
     if (side_ <= kLargestLaneSide && size_ % kLanes<double>) reduce_lanes(size_ % kLanes<double>);
     batch_.solve();
-    for (size_t matrix = 0; matrix < size_; ++matrix) take(matrix, norm(matrix));
+    for (size_t matrix = 0; matrix < size_; ++matrix) visit(matrix);
     batch_.clear();
     size_ = 0;
   }
 
- private:
   // Beyond this, a triangle in each lane outgrows the first cache, and one matrix alone is as
   // quick.
   static constexpr size_t kLargestLaneSide = kIsComplex<Number> ? 32 : 40;

@@ -1,8 +1,9 @@
 """The libraries that a user would run instead, each set up to do its best."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,23 @@ from nnsembed.bench.peers.faiss_hnsw import FaissHnsw, FaissReranked, FrobeniusR
 from nnsembed.bench.peers.glass_hnsw import Glass
 from nnsembed.bench.peers.nmslib_hnsw import Nmslib
 from nnsembed.bench.peers.nndescent import NnDescent
-from nnsembed.bench.peers.scans import FaissFlat, NumpyScan, SimdScan, SklearnScan
+from nnsembed.bench.peers.scans import (
+    FaissFlat,
+    NumpyScan,
+    PyRiemann,
+    SimdScan,
+    SklearnScan,
+    SparseScan,
+)
 from nnsembed.bench.peers.svs_vamana import Svs
 from nnsembed.bench.peers.symphony_qg import QuantizedSymphonyQg, SymphonyQg
 from nnsembed.bench.peers.usearch_hnsw import Usearch
 from nnsembed.bench.scoring import Problem
-from nnsembed.spaces import LpSpace, Space
+from nnsembed.spaces import LpSpace, Space, SparseSpace
+from nnsembed.spaces.riemann import RiemannSpace
 
 PeerKind = type[ScanPeer] | type[GraphPeer]
+Prepare = Callable[[Any], Any]
 
 _SAFE_OCTAVES = 80
 # Beyond it, shortlists from l_2 grow so long that a walk in the norm itself is likely to win.
@@ -38,6 +48,8 @@ class Peers:
 
 def peer_kinds(space: Space) -> list[PeerKind]:
     """Every peer for a norm: scans first, then the likely winners, which cut later sweeps short."""
+    if isinstance(space, SparseSpace | RiemannSpace):
+        return [SparseScan if isinstance(space, SparseSpace) else PyRiemann]
     if not isinstance(space, LpSpace):
         return [NumpyScan, SymphonyQg, FrobeniusReranked]
     scans: list[PeerKind] = [SimdScan, FaissFlat, SklearnScan]
@@ -52,14 +64,11 @@ def open_peers(
     kinds: Sequence[PeerKind], problem: Problem, threads: int, store: BuildStore
 ) -> Peers:
     """Build or fetch each peer. One that is missing, fails or runs out of time stops no other."""
-    points = problem.points.astype(np.result_type(problem.points, problem.queries), copy=False)
-    unit = _unit(problem)
-    if unit != 1:
-        points = points / unit
+    points, prepare = _as_peers_take_them(problem)
     peers = Peers()
     for kind in kinds:
         try:
-            _enter(kind(problem.space, points, threads), problem, unit, store, peers)
+            _enter(kind(problem.space, points, threads), problem, prepare, store, peers)
         except PeerUnavailable as reason:
             peers.left_out[kind.name] = str(reason)
         except Exception as error:
@@ -68,26 +77,50 @@ def open_peers(
 
 
 def _enter(
-    peer: ScanPeer | GraphPeer, problem: Problem, unit: float, store: BuildStore, peers: Peers
+    peer: ScanPeer | GraphPeer,
+    problem: Problem,
+    prepare: Prepare | None,
+    store: BuildStore,
+    peers: Peers,
 ) -> None:
     if isinstance(peer, ScanPeer):
         methods = [peer.method(problem.k)]
     else:
         path, peers.builds[peer.name] = store.fetch(peer)
         methods = peer.methods(path, problem.k)
-    if unit != 1:
-        methods = [_in_units(method, unit) for method in methods]
+    if prepare:
+        methods = [_preparing(method, prepare) for method in methods]
     # The first search loads and compiles, and is where a peer that cannot work shows it.
     methods[0].search(problem.queries[:1], methods[0].knobs[0])
     peers.methods += methods
 
 
-def _unit(problem: Problem) -> float:
+def _as_peers_take_them(problem: Problem) -> tuple[Any, Prepare | None]:
+    """The points, and what must be done to each batch of queries, if anything."""
+    space = problem.space
+    if isinstance(space, RiemannSpace):
+        return problem.points, None
+    if isinstance(space, SparseSpace):
+
+        def for_scipy(rows: Any) -> Any:
+            return (
+                space.transform.apply_to_sparse(space, rows) if space.transform else rows
+            ).to_scipy()
+
+        return for_scipy(problem.points), for_scipy
+    points = space.prepare(problem.points)
+    points = points.astype(np.result_type(points, problem.queries), copy=False)
+    if (unit := _unit(space, points)) == 1:
+        return points, space.prepare if space.transform else None
+    return points / unit, lambda queries: space.prepare(queries) / unit
+
+
+def _unit(space: Space, points: np.ndarray) -> float:
     """1, or what to divide the points by if their powers would overflow or vanish in float32."""
-    space, largest = problem.space, float(np.abs(problem.points).max())
+    largest = float(np.abs(points).max())
     power = max(2, space.p) if isinstance(space, LpSpace) and space.p < math.inf else 2
     return largest if largest > 0 and power * abs(math.log2(largest)) > _SAFE_OCTAVES else 1
 
 
-def _in_units(method: Method, unit: float) -> Method:
-    return replace(method, search=lambda queries, knob: method.search(queries / unit, knob))
+def _preparing(method: Method, prepare: Prepare) -> Method:
+    return replace(method, search=lambda queries, knob: method.search(prepare(queries), knob))

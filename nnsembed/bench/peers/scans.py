@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnsembed.bench.peers.base import ScanPeer, as_float32, bytes_or_float32
+from nnsembed.bench.peers.base import PeerUnavailable, ScanPeer, as_float32, bytes_or_float32
 from nnsembed.bench.peers.faiss_hnsw import faiss_metric
 from nnsembed.bench.peers.matrices import are_hermitian, as_floats, schatten_norms
 from nnsembed.parallel import row_blocks
@@ -22,6 +22,35 @@ class SklearnScan(ScanPeer):
         model = NearestNeighbors(n_neighbors=k, algorithm="brute", p=self.p, n_jobs=self.threads)
         model.fit(as_float32(self.points))
         return lambda queries: model.kneighbors(as_float32(queries), return_distance=False)
+
+
+class SparseScan(ScanPeer):
+    name = "scikit-learn, sparse"
+    modules = ("sklearn",)
+
+    def _searcher(self, k: int) -> Searcher:
+        from sklearn.neighbors import NearestNeighbors
+
+        if self.p not in (1, 2):
+            raise PeerUnavailable("takes sparse rows at p = 1 and 2 only")
+        model = NearestNeighbors(n_neighbors=k, algorithm="brute", p=self.p, n_jobs=self.threads)
+        model.fit(self.points)
+        return lambda queries: model.kneighbors(queries, return_distance=False)
+
+
+class PyRiemann(ScanPeer):
+    name = "pyRiemann"
+    modules = ("pyriemann",)
+
+    def _searcher(self, k: int) -> Searcher:
+        from pyriemann.utils.distance import pairwise_distance
+
+        if self.p != 2:
+            raise PeerUnavailable("has the affine-invariant distance at p=2 only")
+        points = self.points.astype(np.result_type(self.points, np.float64))
+        return lambda queries: pairwise_distance(queries.astype(points.dtype), points).argsort()[
+            :, :k
+        ]
 
 
 class FaissFlat(ScanPeer):

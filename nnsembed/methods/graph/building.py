@@ -19,7 +19,7 @@ from nnsembed.methods.graph.linking import (
 )
 from nnsembed.methods.graph.novelty import Novelty
 from nnsembed.methods.graph.quantizer import Quantizer
-from nnsembed.methods.graph.quantizer_fitting import fit_quantizer
+from nnsembed.methods.graph.quantizer_fitting import fit_quantizer, remeasured, suits
 from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.progress import Progress
 from nnsembed.spaces.collection import Collection
@@ -72,18 +72,44 @@ def updated(
     return replace(old, collection=collection, forest=forest, graph=graph, inverted_file=file)
 
 
+def under_another_p(old: GraphSearch, collection: Collection) -> GraphSearch | None:
+    """With no calibration. None if the codes cannot be scored under that p."""
+    coordinates = replace(old.quantizer.coordinates, space=collection.space)
+    if not suits(old.quantizer, coordinates.p):
+        return None
+    neighbourhoods = _neighbourhoods(collection, old.forest, np.random.default_rng(0))
+    quantizer = remeasured(old.quantizer, coordinates, neighbourhoods)
+    return replace(
+        old,
+        collection=collection,
+        quantizer=quantizer,
+        graph=replace(old.graph, norm=quantizer.norm),
+        calibration=replace(old.calibration, curves=[]),
+        coverage=None,
+    )
+
+
 def _fit_quantizer(
     collection: Collection, forest: HashForest, rng: "np.random.Generator"
 ) -> Quantizer:
-    points, rows = collection.points, collection.rows
-
-    def sample(values: int, fewest: int, most: int) -> np.ndarray:
-        count = min(len(rows), max(fewest, min(most, values // points[0].size)))
-        return rng.choice(rows, count, replace=False)
-
-    spread, pilots = points[sample(1 << 21, 64, 16384)], sample(1 << 16, 16, 256)
-    mates = forest.trees.probe(forest.values(points[pilots]), TREES, 48)
-    neighbourhoods = [
-        points[[own, *rows[near[near != NONE]]]] for own, near in zip(pilots, mates, strict=True)
-    ]
+    spread = collection.points[_some_rows(collection, 1 << 21, 64, 16384, rng)]
+    neighbourhoods = _neighbourhoods(collection, forest, rng)
     return fit_quantizer(Coordinates.fit(collection.space, spread), spread, neighbourhoods)
+
+
+def _neighbourhoods(
+    collection: Collection, forest: HashForest, rng: "np.random.Generator"
+) -> list[np.ndarray]:
+    """Random points, each followed by its leaf-mates."""
+    points, rows = collection.points, collection.rows
+    pilots = _some_rows(collection, 1 << 16, 16, 256, rng)
+    mates = forest.trees.probe(forest.values(points[pilots]), TREES, 48)
+    pairs = zip(pilots, mates, strict=True)
+    return [points[[own, *rows[near[near != NONE]]]] for own, near in pairs]
+
+
+def _some_rows(
+    collection: Collection, values: int, fewest: int, most: int, rng: "np.random.Generator"
+) -> np.ndarray:
+    count = max(fewest, min(most, values // collection.points[0].size))
+    return rng.choice(collection.rows, min(collection.vertices, count), replace=False)

@@ -37,23 +37,55 @@ def fit_quantizer(
         sample: random points.
         neighbourhoods: stacks of points, each a random point followed by some that lie near it.
     """
+    if coordinates.p >= 1:
+        return _fit(coordinates, coordinates.p, sample, neighbourhoods)
+    # Below 1, a distance's slope is unbounded, and says nothing of the rounding that it can bear.
+    return remeasured(_fit(coordinates, 1, sample, neighbourhoods), coordinates, neighbourhoods)
+
+
+def remeasured(
+    old: Quantizer, coordinates: Coordinates, neighbourhoods: list[np.ndarray]
+) -> Quantizer:
+    """The same codes under the p of `coordinates`. They blur the same share of a distance."""
+    with np.errstate(all="ignore"):
+        distances, unit_gaps = _neighbour_distances(coordinates, coordinates.p, neighbourhoods)
+        typical, share = _typical(distances, old.scale), _dominant_share(unit_gaps, coordinates.p)
+    resolution = old.resolution * typical / old.typical_distance if old.typical_distance else 0.0
+    return Quantizer(coordinates, old.kind, old.offsets, old.scale, resolution, share, typical)
+
+
+def suits(quantizer: Quantizer, p: float) -> bool:
+    return quantizer.kind != "4-bit" or p <= _LARGEST_P_FOR_NIBBLES
+
+
+def _neighbour_distances(
+    coordinates: Coordinates, p: float, neighbourhoods: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """With the gaps over their distance."""
+    gaps = np.array([_neighbour_gaps(coordinates, p, each) for each in neighbourhoods])
+    distances = np.nan_to_num(spectrum_norms(gaps, p))
+    return distances, np.nan_to_num(gaps / distances[:, None])
+
+
+def _typical(distances: np.ndarray, scale: float) -> float:
+    return min(float(np.sort(distances)[len(distances) // 2]) * scale, 1e200)
+
+
+def _fit(
+    coordinates: Coordinates, p: float, sample: np.ndarray, neighbourhoods: list[np.ndarray]
+) -> Quantizer:
     with np.errstate(all="ignore"):  # values near float64's ends overflow; see _usable
         values = np.sort(coordinates.of(sample), axis=0)
-        gaps = np.array(
-            [_neighbour_gaps(coordinates, neighbourhood) for neighbourhood in neighbourhoods]
-        )
-        distances = np.nan_to_num(spectrum_norms(gaps, coordinates.p))
-        unit_gaps = np.nan_to_num(gaps / distances[:, None])
-        share = _dominant_share(unit_gaps, coordinates.p)
+        distances, unit_gaps = _neighbour_distances(coordinates, p, neighbourhoods)
+        share = _dominant_share(unit_gaps, p)
 
         def quantizer_on(grid: _Grid) -> Quantizer:
-            typical = min(float(np.sort(distances)[len(distances) // 2]) * grid.scale, 1e30)
-            return Quantizer(coordinates, *grid, share, typical)
+            return Quantizer(coordinates, *grid, share, _typical(distances, grid.scale))
 
         pilots = np.stack([neighbourhood[0] for neighbourhood in neighbourhoods])
         for grid in (
-            *_nibble_grids(values, coordinates, unit_gaps),
-            _byte_grid(values, coordinates),
+            *_nibble_grids(values, coordinates, p, unit_gaps),
+            _byte_grid(values, coordinates, p),
         ):
             quantizer, apart = quantizer_on(grid), distances * grid.scale
             _, clipped = quantizer.encode(pilots)
@@ -63,10 +95,9 @@ def fit_quantizer(
 
 
 def _nibble_grids(
-    values: np.ndarray, coordinates: Coordinates, unit_gaps: np.ndarray
+    values: np.ndarray, coordinates: Coordinates, p: float, unit_gaps: np.ndarray
 ) -> Iterator[_Grid]:
     """Sixteen levels over sorted columns. So few are best spent where nearly all values lie."""
-    p = coordinates.p
     if values.shape[1] < _SHORTEST_FOR_NIBBLES or p > _LARGEST_P_FOR_NIBBLES:
         return
     gradients = np.linalg.norm(np.where(unit_gaps > 0, unit_gaps ** (p - 1), 0), axis=1)
@@ -82,23 +113,25 @@ def _nibble_grids(
         yield _Grid("4-bit", np.nan_to_num(lowest - span / 30), scale, _NIBBLE_MARGIN * error)
 
 
-def _neighbour_gaps(coordinates: Coordinates, neighbourhood: np.ndarray) -> np.ndarray:
+def _neighbour_gaps(coordinates: Coordinates, p: float, neighbourhood: np.ndarray) -> np.ndarray:
     """The coordinate gaps between a neighbourhood's first point and a near neighbour of it."""
     values = coordinates.of(neighbourhood)
     gaps = np.nan_to_num(np.abs(values - values[0]) * coordinates.scales)
-    return gaps[np.argsort(spectrum_norms(gaps, coordinates.p))[min(_PILOT_RANK, len(gaps) - 1)]]
+    return gaps[np.argsort(spectrum_norms(gaps, p))[min(_PILOT_RANK, len(gaps) - 1)]]
 
 
 def _dominant_share(unit_gaps: np.ndarray, p: float) -> float:
     """The size of gap, as a share of the distance, whose tangent to g^p holds most of the sum."""
     if p > 100:
         return 1.0
+    if p < 1:
+        return float(unit_gaps.mean())
     shares = np.geomspace(unit_gaps.shape[1] ** (-1 / p), 1, 16)
     captured = [s ** (p - 1) * np.maximum(unit_gaps - s * (1 - 1 / p), 0).sum() for s in shares]
     return float(shares[np.argmax(captured)])
 
 
-def _byte_grid(values: np.ndarray, coordinates: Coordinates) -> _Grid:
+def _byte_grid(values: np.ndarray, coordinates: Coordinates, p: float) -> _Grid:
     """Spread sorted columns over 0..255, with room for all but far outliers."""
     weights = np.where(coordinates.scales > 0, coordinates.scales, np.inf)
     trimmed = int(_OUTLIER_SHARE * len(values))
@@ -114,7 +147,7 @@ def _byte_grid(values: np.ndarray, coordinates: Coordinates) -> _Grid:
     offsets = np.maximum(np.minimum(low - (span - (high - low)) / 2, high.max() - span), low.min())
     offsets = np.nan_to_num(np.floor(offsets) if is_whole else offsets)
     exact = np.nan_to_num((values[:: len(values) // 64 + 1] - offsets) * coordinates.scales * scale)
-    noise = float(np.median(spectrum_norms(exact - np.rint(exact), coordinates.p)))
+    noise = float(np.median(spectrum_norms(exact - np.rint(exact), p)))
     return _Grid("uint8", offsets, scale, _NOISE_MARGIN * noise)
 
 

@@ -9,6 +9,7 @@ from nnsembed import _native
 from nnsembed.arrays import LINE_BYTES, aligned_empty, real_rows
 from nnsembed.methods.scan.groups import Groups
 from nnsembed.parallel import blocks, for_each
+from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import array_field
@@ -161,6 +162,21 @@ class Cells:
             return None
         first = Tier.fit(self.coordinates, groups, sample).filled(collection, threads)
         return replace(self, tiers=(first, *self.tiers))
+
+    def under(self, space: Space) -> Self:
+        """For another p. The means of groups hold the weights' roots, and need convexity."""
+        coordinates = replace(self.coordinates, space=space)
+        keeps_groups = space.column_scales is None and space.p >= 1
+        tiers = (
+            replace(
+                tier,
+                coordinates=coordinates,
+                groups=tier.groups and replace(tier.groups, coordinates=coordinates),
+            )
+            for tier in self.tiers
+            if keeps_groups or not tier.groups
+        )
+        return type(self)(coordinates, tuple(tiers))
 
     def aimed_at(self, queries: np.ndarray, lines_a_point: int, c: float = 1.0) -> tuple[Any, ...]:
         """The kernel for these queries, and its arguments. A point is worth so many lines."""

@@ -26,9 +26,9 @@ class Groups:
 
     @classmethod
     def fit(cls, coordinates: Coordinates, sample: np.ndarray) -> Self | None:
-        """By k-means on the centred columns. None for short rows."""
+        """By k-means on the centred columns. None for short rows, and below p = 1."""
         width = len(coordinates.scales)
-        if width < _SHORTEST_ROW:
+        if width < _SHORTEST_ROW or coordinates.p < 1:
             return None
         with np.errstate(all="ignore"):
             values = coordinates.of(sample[:: len(sample) // _SAMPLE + 1]) * coordinates.scales

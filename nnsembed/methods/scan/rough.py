@@ -17,7 +17,7 @@ _CONVERTING = 0.2  # a coordinate
 def rough_work(collection: Collection, queries: float) -> float:
     """For a pair of a point and one of so many queries that share a pass; inf for matrices."""
     space, width = collection.space, collection.points[0].size
-    if not isinstance(space, LpSpace) or width > _LONGEST_ROW:
+    if not isinstance(space, LpSpace) or width > _LONGEST_ROW or space.p < 1:
         return np.inf
     term = _A_TERM * (1 if space.p in (1, 2, 4, np.inf) else _ANY_POWER)
     return _A_PAIR + term * width + (8 + _CONVERTING * width) / queries

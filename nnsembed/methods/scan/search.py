@@ -92,6 +92,13 @@ class Scan:
         bounds = None if self.bounds is None else self.bounds.filled(collection, threads)
         return replace(self, collection=collection, bounds=bounds)
 
+    def under(self, collection: Collection) -> Self:
+        """For the same points under another p."""
+        if isinstance(self.bounds, Steps):
+            return self.build(collection, threads=1)
+        bounds = self.bounds and self.bounds.under(collection.space)
+        return replace(self, collection=collection, bounds=bounds)
+
     @property
     def _columns(self) -> int:
         return (

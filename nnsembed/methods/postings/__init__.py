@@ -1,0 +1,1 @@
+"""Sparse rows: a list for each column, and exact answers."""
