@@ -77,7 +77,7 @@ def below_one(bench: Workbench) -> Iterator[Row]:
 
 def riemann(bench: Workbench) -> Iterator[Row]:
     """The affine-invariant distance against pyRiemann, which computes every pair."""
-    from pyriemann.utils.distance import pairwise_distance
+    from pyriemann.geometry.distance import pairwise_distance
 
     problem = bench.problem(Case("cov12", 2, "schatten"))
     points, queries = (each + _RIDGE * np.eye(12) for each in (problem.points, problem.queries))

@@ -118,6 +118,17 @@ class Methods:
             answers = _settled(answers, doubtful, queries[doubtful], request, exact, threads)
         return certified(exact, queries, request, answers, threads) if request.c > 1 else answers
 
+    def search_within(self, queries: np.ndarray, request: Request, radii: np.ndarray) -> Answers:
+        """Exactly, on this thread, and within a radius for each query."""
+        allowed = request.allowed
+        eligible = (
+            len(self.collection.points) if allowed is None else int(np.count_nonzero(allowed))
+        )
+        if not (len(queries) and eligible):
+            return Answers.none(len(queries), 0)
+        request, _, exact = self.plan(request._replace(allowed=None), eligible)
+        return exact.search(queries, request._replace(allowed=allowed), radii, 1)
+
     def search_own(self, request: Request, threads: int) -> Answers:
         """With each point as a query, and no radius or filter."""
         collection, graph = self.collection, self.graph

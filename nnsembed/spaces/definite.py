@@ -12,7 +12,6 @@ from nnsembed.spaces.base import spectrum_norms
 
 _LARGEST_SKEW = 1e-4  # beside the diagonal; rounding to float32 or to six digits leaves less
 _RIDGE = "add a small multiple of the identity, or use a shrinkage estimator"
-_CLOSE = 1e-3  # below this distance, the matrices are subtracted first
 _WIDEST = 1e-26  # between two eigenvalues; beyond it the lesser has no digits left
 _MEAN_TOLERANCE = 1e-9
 
@@ -100,25 +99,23 @@ def inverse_factors(stack: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(whole * factors * factors.mT)) * factors
 
 
-def affine_distances(
-    left: np.ndarray, factors: np.ndarray, right: np.ndarray, p: float
-) -> np.ndarray:
-    """The l_p norm of the logarithms of the eigenvalues of A^-1 B, for matching matrices.
-
-    Args:
-        factors: the `inverse_factors` of `left`.
-    """
-    adjoints = factors.conj().mT
-    ratios = np.empty(right.shape[:2])
-    _native.kernels.positive_eigenvalues(real_rows(factors @ right @ adjoints), ratios)
+def affine_distances(factors: np.ndarray, others: np.ndarray, p: float) -> np.ndarray:
+    """The l_p norm of the logarithms of the eigenvalues of A^-1 B, from A's `inverse_factors`."""
+    ratios, adjoints = np.empty(others.shape[:2]), factors.conj().mT.copy()
+    _native.kernels.positive_eigenvalues(real_rows(factors @ others @ adjoints), ratios)
     if len(wide := _too_wide(ratios)):
-        ratios[wide] = np.linalg.svd(factors[wide] @ _roots(right[wide]), compute_uv=False) ** 2
-    distances = spectrum_norms(_log(ratios), p)
-    if len(close := np.flatnonzero(distances < _CLOSE)):
-        gaps = hermitian_part(right[close]) - hermitian_part(left[close])
-        excesses = np.linalg.eigvalsh(factors[close] @ gaps @ adjoints[close])
-        distances[close] = spectrum_norms(np.log1p(excesses), p)
-    return distances
+        ratios[wide] = np.linalg.svd(factors[wide] @ _roots(others[wide]), compute_uv=False) ** 2
+    return spectrum_norms(_log(ratios), p)
+
+
+def close_distances(
+    own: np.ndarray, factors: np.ndarray, others: np.ndarray, p: float
+) -> np.ndarray:
+    """The same for near copies, which keep their digits if they are subtracted first."""
+    gaps = factors @ (hermitian_part(others) - hermitian_part(own)) @ factors.conj().mT
+    excesses, differ = np.zeros(gaps.shape[:2]), gaps.any(axis=(1, 2))
+    excesses[differ] = np.linalg.eigvalsh(gaps[differ])
+    return spectrum_norms(np.log1p(excesses), p)
 
 
 def _too_wide(eigenvalues: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ def is_thin(data: Any) -> bool:
 @dataclass(frozen=True, eq=False)
 class SparseRows:
     starts: np.ndarray  # (n + 1,) int64, from 0
-    columns: np.ndarray  # int32, rising within a row
+    indices: np.ndarray  # the int32 columns, rising within a row
     values: np.ndarray  # float32 or float64, finite
     width: int
 
@@ -65,7 +65,7 @@ class SparseRows:
         sizes = np.concatenate([part.sizes for part in parts])
         columns, values = (
             np.concatenate([getattr(part, name) for part in parts])
-            for name in ("columns", "values")
+            for name in ("indices", "values")
         )
         return cls(np.append(0, np.cumsum(sizes)), columns, values, parts[0].width)
 
@@ -77,10 +77,10 @@ class SparseRows:
             first, end, _ = rows.indices(len(self))
             starts = self.starts[first : max(first, end) + 1]
             own = slice(starts[0], starts[-1])
-            return type(self)(starts - starts[0], self.columns[own], self.values[own], self.width)
+            return type(self)(starts - starts[0], self.indices[own], self.values[own], self.width)
         sizes = self.sizes[rows]
         entries, starts = spans(self.starts[:-1][rows], sizes), np.append(0, np.cumsum(sizes))
-        return type(self)(starts, self.columns[entries], self.values[entries], self.width)
+        return type(self)(starts, self.indices[entries], self.values[entries], self.width)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -96,7 +96,7 @@ class SparseRows:
 
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.starts, self.columns, self.values
+        return self.starts, self.indices, self.values
 
     @property
     def nbytes(self) -> int:
@@ -107,7 +107,7 @@ class SparseRows:
 
     def norms(self, p: float, scales: np.ndarray | None) -> np.ndarray:
         """The l_p norm of each row, with its columns multiplied by any `scales`."""
-        sizes = np.abs(self.values) * (np.float64(1) if scales is None else scales[self.columns])
+        sizes = np.abs(self.values) * (np.float64(1) if scales is None else scales[self.indices])
         owners, largest = np.arange(len(self)).repeat(self.sizes), np.zeros(len(self))
         np.maximum.at(largest, owners, sizes)
         if p == np.inf:
@@ -121,7 +121,7 @@ class SparseRows:
         return csr_array(self.arrays[::-1], self.shape, copy=True)
 
     def to_document(self) -> dict[str, Any]:
-        return {"starts": self.starts, "columns": self.columns, "values": self.values}
+        return {"starts": self.starts, "columns": self.indices, "values": self.values}
 
     @classmethod
     def from_document(cls, document: dict[str, Any], width: int) -> Self:

@@ -53,7 +53,7 @@ class Transform:
             entry = (rows.values < 0).argmax()
             row = first_row + np.searchsorted(rows.starts, entry, side="right") - 1
             raise DataError(
-                f"row {row}, column {rows.columns[entry]} holds {rows.values[entry]}, which has no "
+                f"row {row}, column {rows.indices[entry]} holds {rows.values[entry]}, which has no "
                 "square root: clip the values at 0, or drop --transform sqrt"
             )
 

@@ -125,7 +125,7 @@ class Tables {
     const std::vector<uint32_t> order = in_order(std::span(expected).first(columns));
     const double total = std::reduce(expected.begin(), expected.begin() + columns);
     // Rounding down loses half a weight a column, which a higher power forgives more easily.
-    const double budget = kWhole * kLoss * std::pow(power_.p, kLossGrowth);
+    const double budget = kWhole * kLoss * std::pow(larger(power_.p, 1.0), kLossGrowth);
     steps_in_order_.assign((columns + group - 1) / group * kSteps, Step{});
     for (size_t first = 0; first < columns; first += kColumns) {
       const double share = kEven / double(columns) + (1 - kEven) * expected[order[first]] / total;

@@ -43,7 +43,7 @@ class PyRiemann(ScanPeer):
     modules = ("pyriemann",)
 
     def _searcher(self, k: int) -> Searcher:
-        from pyriemann.utils.distance import pairwise_distance
+        from pyriemann.geometry.distance import pairwise_distance
 
         if self.p != 2:
             raise PeerUnavailable("has the affine-invariant distance at p=2 only")
