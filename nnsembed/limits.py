@@ -1,8 +1,9 @@
-"""How large an input may be, and whether it fits in memory or on disk.
+"""How large an input may be, and what memory, disk and CPU time there is for it.
 
 The limits lie well above real use. They turn a wrong header or a wrong file into one clear line.
 """
 
+import math
 import os
 import resource
 from collections.abc import Iterator
@@ -71,17 +72,31 @@ def _memory_in_use() -> dict[str, int]:
     return {row[0].rstrip(":"): int(row[-2]) << 10 for row in rows if row[-2].isdigit()}
 
 
+def cpu_quota() -> float:
+    """How many CPUs' time this process's control groups allow it; inf if they set no limit."""
+    quotas = [math.inf]
+    for folder in _cgroup_folders("cpu"):
+        names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"  # v2 has the first, v1 the rest
+        words = [word for name in names for line in _lines(folder / name) for word in line.split()]
+        if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
+            quotas.append(int(words[0]) / int(words[1]))
+    return min(quotas)
+
+
 def _cgroup_caps() -> Iterator[int]:
-    """The memory caps of this process's control groups and their ancestors, v2 or v1."""
+    for folder in _cgroup_folders("memory"):
+        caps = _lines(folder / "memory.max") + _lines(folder / "memory.limit_in_bytes")
+        yield from (int(cap) for cap in caps if cap.isdigit())
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """Of this process's control groups and their ancestors, v2 or v1."""
     for line in _lines(_PROC / "self/cgroup"):
         _, controllers, group = line.split(":", 2)
-        if controllers not in ("", "memory"):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        leaf = Path(group.lstrip("/"))
-        for folder in (leaf, *leaf.parents):
-            caps = _lines(_CGROUPS / controllers / folder / name)
-            yield from (int(cap) for cap in caps if cap.isdigit())
+        if not controllers or controller in controllers.split(","):
+            leaf = Path(group.lstrip("/"))
+            root = _CGROUPS / (controller if controllers else "")
+            yield from (root / folder for folder in (leaf, *leaf.parents))
 
 
 def _lines(path: Path) -> list[str]:

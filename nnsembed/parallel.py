@@ -8,22 +8,26 @@ import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from numbers import Integral
 from typing import TypeVar
 
 from nnsembed.errors import UsageError
+from nnsembed.limits import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BLOCK_VALUES = 1 << 17
+_quota = cache(cpu_quota)  # reading it takes longer than a query
 
 
 def thread_count(threads: int | None) -> int:
     """The requested number of threads, or one for each CPU that this process may use."""
     if threads is None:
         has_affinity = hasattr(os, "sched_getaffinity")
-        return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        cpus = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        return math.ceil(min(cpus, _quota()))
     if not isinstance(threads, (int, Integral)) or threads < 1:
         raise UsageError(f"threads must be a whole number of at least 1, not {threads!r}")
     return int(threads)

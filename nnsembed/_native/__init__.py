@@ -5,6 +5,7 @@
 
 import os
 from importlib import import_module
+from importlib.util import find_spec
 from pkgutil import extend_path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -15,15 +16,18 @@ __path__ = extend_path(__path__, __name__)  # see nnsembed/__init__.py
 
 
 def instruction_sets() -> list[str]:
-    """Those that this CPU can run, the best last."""
-    return import_module(f"{__name__}.portable").instruction_sets()
+    """Those that were built and that this CPU can run, the best last."""
+    runnable = import_module(f"{__name__}.portable").instruction_sets()
+    return [name for name in runnable if find_spec(f"{__name__}.{name}")]
 
 
 def load_kernels(name: str | None) -> ModuleType:
     """The module for one instruction set, by default the best."""
     available = instruction_sets()
     if name and name not in available:
-        raise UsageError(f"NNSEMBED_SIMD is {name!r}, but this CPU runs {', '.join(available)}")
+        raise UsageError(
+            f"NNSEMBED_SIMD is {name!r}, but this CPU and build run {', '.join(available)}"
+        )
     return import_module(f"{__name__}.{name or available[-1]}")
 
 

@@ -184,8 +184,10 @@ def updating(path: str) -> Iterator["nnsembed.Index"]:
     """The index at `path`, saved back if the block succeeds. Other updates wait their turn."""
     if path == "-" or (Path(path).exists() and not Path(path).is_file()):
         raise UsageError(f"{path} cannot be updated in place: pass an index file")
-    with write_lock(path):
-        index = nnsembed.load(path)
+    from nnsembed.index.api import load_opened
+
+    with write_lock(path) as locked:
+        index = load_opened(path, locked)
         check_writable(path)
         yield index
         index.save(path)

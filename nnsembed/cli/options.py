@@ -4,6 +4,7 @@ import functools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any
 
 import click
@@ -106,6 +107,29 @@ def reading(callback: Callback) -> Callback:
     for name, settings in reversed(_READING.items()):
         click.option(f"--{name.replace('_', '-')}", **settings)(bundled)
     return bundled
+
+
+class BuildCommand(click.Command):
+    """Its help lists the options under headings."""
+
+    _HEADINGS = MappingProxyType(
+        {
+            "The distance": ("norm", "p", "transform", "weights"),
+            "The input": ("shape", "labels", *_READING),
+            "The guarantee": ("radius", "c", "success", "hash"),
+            "Scale": ("shards", "scheduler", "threads"),
+        }
+    )
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = {option.name: option.get_help_record(ctx) for option in self.get_params(ctx)}
+        groups = {
+            heading: [records.pop(name) for name in names]
+            for heading, names in self._HEADINGS.items()
+        }
+        for heading, own in {"Options": list(records.values()), **groups}.items():
+            with formatter.section(heading):
+                formatter.write_dl(list(filter(None, own)))
 
 
 def was_given(name: str) -> bool:

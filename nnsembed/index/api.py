@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -115,7 +116,11 @@ def load(path: FilePath, *, scheduler: str | None = None) -> Index:
     Args:
         scheduler: the address of a Dask cluster whose workers are to hold a manifest's shards.
     """
-    document = read_document(path, _NEWEST)
+    return load_opened(path, None, scheduler)
+
+
+def load_opened(path: FilePath, file: BinaryIO | None, scheduler: str | None = None) -> Index:
+    document = read_document(path, _NEWEST, file)
     if document["format"] == MANIFEST_FORMAT:
         from nnsembed.shards.index import ShardedIndex
 

@@ -69,9 +69,9 @@ class _Pairs:
         for part in row_blocks((len(rows), 4 * points[0].size)):
             distances[part] = affine_distances(factors[queries[part]], points[rows[part]], self._p)
         close = np.flatnonzero(distances < _CLOSE)
-        for part in (close[block] for block in row_blocks((len(close), points[0].size))):
-            own, others = queries[part], points[rows[part]]
-            distances[part] = close_distances(self._queries[own], factors[own], others, self._p)
+        for some in (close[block] for block in row_blocks((len(close), points[0].size))):
+            own, others = queries[some], points[rows[some]]
+            distances[some] = close_distances(self._queries[own], factors[own], others, self._p)
         return distances
 
 

@@ -4,6 +4,7 @@ import warnings
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -68,11 +69,11 @@ def _publish(manifest: Manifest) -> None:
 
     Other shards of that name may belong to a manifest that was renamed, so they only get a note.
     """
-    with write_lock(manifest.path):
+    with write_lock(manifest.path) as locked:
         for shard in manifest.shards:
             shard.check_present()
         unused = shards_named_after(manifest.path) - {shard.path for shard in manifest.shards}
-        replaced = unused & _listed_at(manifest.path)
+        replaced = unused & _listed_at(manifest.path, locked)
         manifest.write()
         for path in replaced:
             path.unlink(missing_ok=True)
@@ -83,9 +84,9 @@ def _publish(manifest: Manifest) -> None:
         )
 
 
-def _listed_at(path: Path) -> set[Path]:
+def _listed_at(path: Path, locked: BinaryIO | None) -> set[Path]:
     try:
-        document = read_document(path, {MANIFEST_FORMAT: MANIFEST_VERSION})
+        document = read_document(path, {MANIFEST_FORMAT: MANIFEST_VERSION}, locked)
         return {shard.path for shard in Manifest.from_document(path, document).shards}
     except (FileNotFoundError, DataError):
         return set()

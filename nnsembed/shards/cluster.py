@@ -4,7 +4,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import cycle
 from typing import Any, NamedTuple, TypeVar
@@ -18,6 +18,7 @@ from nnsembed.shards.manifest import Shard
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
+ANSWER_SECONDS = 30  # for a scheduler that has connected
 _PATIENCE_SECONDS = 2  # between checks that there is still a worker to wait for
 
 
@@ -43,7 +44,7 @@ class Cluster:
             raise NnsembedError(
                 f"no Dask scheduler answers at {address}: check the address, and that it is running"
             ) from None
-        weakref.finalize(self, self._client.close)
+        weakref.finalize(self, _close, self._client)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._address,)
@@ -56,7 +57,7 @@ class Cluster:
     def hold(self, shards: list[Shard]) -> list[_Held]:
         """Deal the shards out evenly."""
         with self._explaining_failures():
-            homes = cycle(sorted(self._client.nthreads()) or [None])
+            homes = cycle(self._workers() or [None])
             return [
                 _Held(self._submit(home, _Tenant, shard), home)
                 for shard, home in zip(shards, homes, strict=False)
@@ -66,6 +67,15 @@ class Cluster:
         with self._explaining_failures():
             futures = [self._submit(home, _Tenant.ask, tenant, ask) for tenant, home in held]
             return list(self._results(futures))
+
+    def _workers(self) -> list[str]:
+        try:
+            return sorted(self._client.nthreads(callback_timeout=ANSWER_SECONDS))
+        except TimeoutError:
+            raise NnsembedError(
+                f"the Dask scheduler at {self._address} has not answered for {ANSWER_SECONDS:g} "
+                "seconds: restart it, and run this again"
+            ) from None
 
     def _submit(self, home: str | None, *call: Any) -> Future:
         """Left to itself, Dask may give a task to any idle worker. If `home` is gone, it does."""
@@ -85,7 +95,7 @@ class Cluster:
             except TimeoutError:
                 if future.status == "error":
                     return future.result()
-                if not self._client.nthreads():
+                if not self._workers():
                     message = f"the scheduler at {self._address} has no workers: waiting for one"
                     warnings.warn(message, NnsembedWarning, stacklevel=1)
 
@@ -111,6 +121,11 @@ class Cluster:
                 f"the cluster at {self._address} failed ({' '.join(repr(error).split())[:200]}): "
                 "its scheduler and workers need the same nnsembed and Dask as this machine"
             ) from error
+
+
+def _close(client: Client) -> None:
+    with suppress(TimeoutError):
+        client.close(timeout=_PATIENCE_SECONDS)
 
 
 class _Tenant:

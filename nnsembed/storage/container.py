@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import contextmanager, nullcontext
+from typing import Any, BinaryIO, NamedTuple
 
 import msgpack
 import numpy as np
@@ -53,15 +53,18 @@ def write_document(path: FilePath, format_name: str, version: int, body: dict[st
         file.writelines(in_steps(pieces))
 
 
-def read_document(path: FilePath, newest: dict[str, int]) -> dict[str, Any]:
+def read_document(
+    path: FilePath, newest: dict[str, int], opened: BinaryIO | None = None
+) -> dict[str, Any]:
     """The verified body of a file, with its "format" and "version". Arrays are read-only.
 
     Args:
         path: a file, a pipe, or `-` for standard input.
         newest: the formats to accept, and the last version of each that the caller understands.
+        opened: that file, at its start, if it must not be opened again.
     """
     name = input_name(path)
-    with open_input(path) as file:
+    with nullcontext(opened) if opened else open_input(path) as file:
         head = file.read(_HEADER_BYTES)
         header = _parse_header(head)
         if header is None:

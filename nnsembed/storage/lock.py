@@ -8,8 +8,9 @@ import fcntl
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from nnsembed.errors import NnsembedWarning
 from nnsembed.storage.atomic import FilePath
@@ -18,9 +19,10 @@ _UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 @contextmanager
-def write_lock(path: FilePath) -> Iterator[None]:
+def write_lock(path: FilePath) -> Iterator[BinaryIO | None]:
     """Wait until no one else is updating `path`. Replacing the file must be the block's last step.
 
+    It yields the locked file, if there is one. Read through that: on SMB, no other descriptor can.
     Readers take no lock: they keep the file that they opened.
     """
     target = Path(path)
@@ -29,9 +31,13 @@ def write_lock(path: FilePath) -> Iterator[None]:
             _acquire(file.fileno(), target)
             # Whoever held the lock may have put a new file at this path.
             if os.path.samestat(os.fstat(file.fileno()), target.stat()):
-                yield
+                try:
+                    yield file
+                finally:  # a mapping shares the descriptor, and would keep the lock
+                    with suppress(OSError):
+                        fcntl.flock(file.fileno(), fcntl.LOCK_UN)
                 return
-    yield
+    yield None
 
 
 def _acquire(descriptor: int, path: Path) -> None:

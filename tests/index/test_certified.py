@@ -61,6 +61,12 @@ def test_for_matrices(case_of, method, p):
     assert_certified(case.index.query(case.queries, c=1.2), case.table, 1.2)
 
 
+@pytest.mark.parametrize("c", [1.1, 1.5, 5])
+def test_on_real_images_behind_a_tier_of_groups(images, c):
+    assert len(images.index._contents.methods.scan.bounds.tiers) == 2
+    assert_certified(images.index.query(images.queries, c=c), images.table, c)
+
+
 @pytest.mark.parametrize("share", [0.0003, 0.05, 0.6])
 def test_among_the_allowed_points(any_cloud, share):
     allowed = np.random.default_rng(0).random(len(any_cloud.points)) < share

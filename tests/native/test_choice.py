@@ -23,3 +23,8 @@ def test_the_best_instruction_set_is_the_default():
 def test_an_unknown_instruction_set_is_refused_with_those_there_are():
     with pytest.raises(UsageError, match=r"NNSEMBED_SIMD.*portable"):
         _native.load_kernels("mmx")
+
+
+def test_a_build_with_the_portable_kernels_alone_uses_them(monkeypatch):
+    monkeypatch.setattr(_native, "find_spec", lambda name: name.endswith("portable"))
+    assert _native.load_kernels(None).__name__.endswith("portable")

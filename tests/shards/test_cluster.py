@@ -155,3 +155,17 @@ def test_without_workers_it_says_so_and_losing_the_scheduler_ends_the_wait(tmp_p
         note = process.stderr.readline()
     assert b"has no workers" in note
     assert "lost the Dask scheduler" in cli.finish(process).refusal()
+
+
+def test_a_scheduler_that_stops_answering_is_an_error(tmp_path, local, monkeypatch):
+    monkeypatch.setattr("nnsembed.shards.cluster.ANSWER_SECONDS", 1)
+    with LoopbackCluster(tmp_path) as own:
+        own.staff(1)
+        index = nnsembed.load(local, scheduler=own.address)
+        own.scheduler.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(nnsembed.NnsembedError, match="has not answered for 1 seconds"):
+                index.query(QUERIES)
+        finally:
+            own.scheduler.send_signal(signal.SIGCONT)
+        del index

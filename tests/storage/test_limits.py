@@ -6,10 +6,35 @@ import sys
 
 import pytest
 
-from nnsembed import limits
+from nnsembed import limits, parallel
 from nnsembed.errors import DataError
 
 GIB = 1 << 30
+
+
+def pretend(files, folder, monkeypatch):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(f"{text}\n")
+    monkeypatch.setattr(limits, "_PROC", folder)
+    monkeypatch.setattr(limits, "_CGROUPS", folder)
+
+
+@pytest.mark.parametrize(
+    ("membership", "quotas", "threads"),
+    [
+        ("0::/jobs/7", {"jobs/7/cpu.max": "max 100000", "jobs/cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "20000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("3:cpu,cpuacct:/a", {"cpu/cpu.cfs_quota_us": 400000, "cpu/cpu.cfs_period_us": 100000}, 4),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, 64),
+    ],
+)
+def test_the_default_threads_follow_a_cpu_quota(tmp_path, monkeypatch, membership, quotas, threads):
+    pretend(quotas | {"self/cgroup": membership}, tmp_path, monkeypatch)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(parallel, "_quota", limits.cpu_quota)
+    assert parallel.thread_count(None) == threads
 
 
 def test_more_than_any_machine_has_is_refused():
@@ -27,11 +52,7 @@ def test_more_than_any_machine_has_is_refused():
 )
 def test_a_control_groups_cap_counts_less_what_is_in_use(tmp_path, monkeypatch, membership, caps):
     files = caps | {"self/cgroup": membership, "self/status": "RssAnon:\t  524288 kB"}
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(limits, "_PROC", tmp_path)
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    pretend(files, tmp_path, monkeypatch)
     limits.require_memory(GIB // 2, "it")
     with pytest.raises(DataError, match=r"only 512\.0 MiB is available"):
         limits.require_memory(GIB // 2 + 1, "it")

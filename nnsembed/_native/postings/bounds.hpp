@@ -4,6 +4,7 @@
 
 #include <bit>
 
+#include "lowest.hpp"
 #include "postings/postings.hpp"
 #include "spaces/nearest.hpp"
 #include "spaces/rough_power.hpp"
@@ -54,6 +55,7 @@ class PowerSums {
       total += correct(range, scaled);
       read += int64_t(range.end - range.first);
     });
+    shorten_radius(query, float(smaller(total, 1e30)), nearest);
     const double share = loss(power_.p, queries.columns.at(query).size());
     // What float32 loses near zero, or a rough power floors, on each column that may be shared.
     const double underflow = 1e-20 + 4 * double(queries.columns.at(query).size()) *
@@ -80,6 +82,28 @@ class PowerSums {
   }
 
  private:
+  // To that of the rows with the lowest sums. Or the many rows that share no column with a query,
+  // which may all but tie, would be measured until enough better ones had come.
+  void shorten_radius(size_t query, float total, Nearest& nearest) {
+    if (nearest.k() > count_ / 16) return;
+    Lowest lowest(nearest.k());
+    promising_.clear();
+    const auto score_of = [&](int32_t row) { return larger(sums_[row] + total, 0.0f); };
+    for (size_t first = 0; first < sums_.size(); first += kLanes<float>) {
+      uint32_t bits = sign_bits(larger(load(&sums_[first]) + total, f32v{}) < lowest.kth());
+      for (; bits; bits &= bits - 1) {
+        const int32_t row = int32_t(first + std::countr_zero(bits));
+        if (size_t(row) >= count_ || !nearest.filter().admits(row)) continue;
+        lowest.insert(score_of(row));
+        promising_.push_back(row);
+      }
+    }
+    std::erase_if(promising_, [&](int32_t row) { return score_of(row) > lowest.kth(); });
+    const double radius = nearest.limit;
+    nearest.consider(promising_);
+    nearest.start(query, smaller(radius, nearest.limit * kProofMargin));
+  }
+
   // Returns the power of `value`.
   float correct(Postings::Range range, float value) {
     const float own = power_(splat(value))[0];
@@ -104,6 +128,7 @@ class PowerSums {
   Power power_;
   const Aligned<float>& own_;
   Aligned<float> sums_;
+  std::vector<int32_t> promising_;
   size_t count_;
 };
 

@@ -101,7 +101,7 @@ nb::tuple scan_cells(const Collection& collection, const SearchArrays& arrays,
     with_rough_power(p, [&]<class Power>(Power power) {
       typename CellBounds<Power>::Scratch scratch;
       scan_all(search, view(rows), grids.back().codes, c, [&](size_t query) {
-        CellBounds<Power> bounds{{}, &scratch, larger(size_t{1}, lines_a_point)};
+        CellBounds<Power> bounds{{}, &scratch, larger(size_t{1}, lines_a_point), c > 1};
         for (size_t at = 0; at < tiers.size(); ++at) {
           bounds.tiers.emplace_back(grids[at], power, view(std::get<5>(tiers[at]))[query],
                                     std::get<6>(tiers[at])(query));

@@ -30,6 +30,8 @@ struct CellBounds {
   std::vector<Tables<Power>> tiers;
   Scratch* scratch;
   size_t lines_a_point;  // Measuring a point takes as long as reading this many.
+  bool is_hasty;  // Whether the first stage is halved, as pays within a radius that few points are
+                  // in.
 
   // A tile fits the second-level cache, unless its blocks would be too few to take turns.
   static size_t tile_blocks(size_t block_bytes) {
@@ -111,41 +113,50 @@ struct CellBounds {
   // every stage, which come first, and how many there are.
   [[gnu::noinline]] std::pair<size_t, size_t> sift(std::span<const Step> steps, Sifting how,
                                                    size_t count, int64_t& lines) const {
-    const Matrix<const uint8_t> codes{how.codes[how.first], 0, how.codes.columns};
-    const u16v threshold = splat(how.threshold);
-    uint32_t *const open = scratch->open.data(), *const finished = scratch->finished.data();
-    Sums* const all_sums = scratch->sums.data();
-    size_t done = 0;
-    for (size_t at = 0; at < steps.size() && count; at += kSteps) {
-      // A block tends to need as many lines again as it has had, so its last few points are
-      // measured.
-      const size_t stage = at + kSteps < steps.size() ? (at + kSteps) * kColumns : 0;
-      const int few = int(smaller(size_t{4}, stage / how.lines_a_point));
-      const u16v carried = splat<uint16_t>(at ? 0xffff : 0);
-      lines += int64_t(count * kSteps * kColumns);
-      std::fill_n(open + count, kLead, open[count - 1]);
-      size_t kept = 0;
-      for (size_t place = 0; place < count; ++place) {
-        const uint32_t block = open[place];
-        const u16v least =
-            add(&steps[at], codes[block], codes[open[place + kLead]], carried, all_sums[block]);
-        const int passing = std::popcount(lane_bits(least <= threshold));
-        open[kept] = finished[done] = block;
-        kept += passing > few;
-        done += (passing > 0) & (passing <= few);
-      }
-      count = kept;
+    size_t at = 0, done = 0;
+    for (; is_hasty && at < kSteps && count; ++at)
+      count = stage<1>(steps, at, how, count, done, lines);
+    for (; at < steps.size() && count; at += kSteps) {
+      count = stage<kSteps>(steps, at, how, count, done, lines);
     }
-    std::copy_n(finished, done, open + count);
+    std::copy_n(scratch->finished.data(), done, scratch->open.data() + count);
     return {count, count + done};
   }
 
+  // Returns how many blocks stay open, and adds to those that are `done`.
+  template <size_t Steps>
+  [[gnu::always_inline]] size_t stage(std::span<const Step> steps, size_t at, Sifting how,
+                                      size_t count, size_t& done, int64_t& lines) const {
+    const Matrix<const uint8_t> codes{how.codes[how.first], 0, how.codes.columns};
+    uint32_t *const open = scratch->open.data(), *const finished = scratch->finished.data();
+    Sums* const all_sums = scratch->sums.data();
+    // A block tends to need as many lines again as it has had, so its last few points are measured.
+    const size_t had = at + Steps < steps.size() ? (at + Steps) * kColumns : 0;
+    const int few = int(smaller(size_t{4}, had / how.lines_a_point));
+    const u16v threshold = splat(how.threshold), carried = splat<uint16_t>(at ? 0xffff : 0);
+    lines += int64_t(count * Steps * kColumns);
+    std::fill_n(open + count, kLead, open[count - 1]);
+    size_t kept = 0, ended = done;
+    for (size_t place = 0; place < count; ++place) {
+      const uint32_t block = open[place];
+      const u16v least = add<Steps>(&steps[at], codes[block], codes[open[place + kLead]], carried,
+                                    all_sums[block]);
+      const int passing = std::popcount(lane_bits(least <= threshold));
+      open[kept] = finished[ended] = block;
+      kept += passing > few;
+      ended += (passing > 0) & (passing <= few);
+    }
+    done = ended;
+    return kept;
+  }
+
   // One stage of one block. Returns the least of its sums in each lane.
+  template <size_t Steps>
   [[gnu::always_inline]] static u16v add(const Step* steps, const uint8_t* block,
                                          const uint8_t* later_block, u16v carried, Sums& sums) {
-    u8v bytes[kSteps][2 * kParts];
+    u8v bytes[Steps][2 * kParts];
 #pragma GCC unroll 16
-    for (size_t at = 0; at < kSteps * kColumns; ++at) {
+    for (size_t at = 0; at < Steps * kColumns; ++at) {
       const size_t step = at / kColumns, column = at % kColumns,
                    offset = steps[step].offsets[column];
       const u8v table = load_table(steps[step].entries[column]);
@@ -162,7 +173,7 @@ struct CellBounds {
     for (size_t vector = 0; vector < 4 * kParts; ++vector) {
       u16v sum = sums.vectors[vector] & carried;
 #pragma GCC unroll 2
-      for (size_t step = 0; step < kSteps; ++step) {
+      for (size_t step = 0; step < Steps; ++step) {
         const uint32_t weights = vector % 2 ? steps[step].odd_weights : steps[step].even_weights;
         sum = join(sum, pair_products(bytes[step][vector / 2], u8v(splat(weights))));
       }

@@ -22,6 +22,8 @@ class Scanner {
         c_(c),
         lowest_(nearest.k() * 8 / 5) {}
 
+  // It then reads too little of a tile for fetching it all to pay.
+  bool is_approximate() const { return c_ > 1; }
   int64_t lines() const { return lines_; }
 
   // No bound can exceed an infinite radius, so the first rows are measured. Then the blocks that
@@ -152,8 +154,9 @@ void scan(Matrix<const uint8_t> codes, std::span<Scanner<Bounds>> scanners) {
   for (size_t turn = 0, tile = 0; turn < tiles && codes.rows; ++turn, tile = after(tile)) {
     // Each scanner fetches a share of the next tile.
     const auto next = block_of(bytes, after(tile), size * codes.columns);
-    const size_t share =
-        scanners.size() < kFewestToShare ? 0 : padded<uint8_t>(next.size() / scanners.size());
+    const size_t share = scanners.size() < kFewestToShare || scanners[0].is_approximate()
+                             ? 0
+                             : padded<uint8_t>(next.size() / scanners.size());
     for (size_t at = 0; at < scanners.size(); ++at) {
       if (at * share < next.size()) prefetch<2>(&next[at * share], share);
       scanners[at].visit(tile * size, smaller(codes.rows, (tile + 1) * size));

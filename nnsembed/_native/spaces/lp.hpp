@@ -11,38 +11,6 @@
 
 namespace nnsembed {
 
-// Queries in the points' own narrow type, for those that it holds exactly.
-template <class T>
-class NarrowQueries {
- public:
-  NarrowQueries() = default;
-
-  explicit NarrowQueries(Matrix<const double> queries)
-      : stride_(padded<T>(queries.columns)), values_(queries.rows * stride_), fits_(queries.rows) {
-    constexpr double low = std::numeric_limits<T>::lowest(), high = std::numeric_limits<T>::max();
-    for (size_t query = 0; query < queries.rows; ++query) {
-      const double* __restrict const wide = queries[query];
-      T* __restrict const narrow = &values_[query * stride_];
-      size_t misfits = 0;
-      for (size_t at = 0; at < queries.columns; ++at) {
-        narrow[at] = T(smaller(larger(wide[at], low), high));
-      }
-      for (size_t at = 0; at < queries.columns; ++at) misfits += narrow[at] != wide[at];
-      fits_[query] = misfits == 0;
-    }
-  }
-
-  // Null if the query does not fit.
-  const T* operator[](size_t query) const {
-    return query < fits_.size() && fits_[query] ? &values_[query * stride_] : nullptr;
-  }
-
- private:
-  size_t stride_ = 0;
-  Aligned<T> values_;
-  std::vector<bool> fits_;
-};
-
 // Empty for the unweighted norm.
 struct Weights {
   std::vector<double> values;

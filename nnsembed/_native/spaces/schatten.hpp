@@ -27,11 +27,20 @@ class SchattenMetric final : public Metric {
         difference_(larger(rows, columns), side_),
         is_direct_(!is_wide_ && !difference_.has_padding()),
         flat_(is_direct_ ? 0 : 1, rows * columns),
-        spectra_(side_, p) {}
+        spectra_(side_, p) {
+    if (points.dtype() == Dtype::kFloat32 && queries.columns == points.width() &&
+        points.width() <= kLongestRoughSum) {
+      floats_ = NarrowQueries<float>(queries);
+    }
+  }
 
   void measure(size_t query, std::span<const int32_t> rows, Sink& sink) override {
     aim(queries_.at(query).data());
-    points_.for_each(rows, [&](size_t place, int32_t row) { measure_one(row, place, sink); });
+    const float* const floats = floats_[query];
+    points_.for_each(rows, [&](size_t place, int32_t row) {
+      if (!(floats && is_beyond(points_.as<float>(row), floats, sink.limit)))
+        measure_one(row, place, sink);
+    });
     flush(sink);
   }
 
@@ -41,6 +50,7 @@ class SchattenMetric final : public Metric {
   static constexpr double kSkewEffect = 1e-9;
   // On sides up to this, power steps reject little that the moments do not, and cost as much.
   static constexpr size_t kLargestSideWithoutSteps = 16;
+  static constexpr size_t kLongestRoughSum = 1 << 14;  // Its rounding stays within 0.002.
   static constexpr int kPowerSteps = 8;  // Together, still a small part of a decomposition.
 
   // Keeps the 43 bits that a decomposition gets right, so that equal distances compare equal, and a
@@ -50,6 +60,18 @@ class SchattenMetric final : public Metric {
     const uint64_t bits = (std::bit_cast<uint64_t>(distance) + dropped / 2 + 1) & ~dropped;
     const double rounded = std::bit_cast<double>(bits);
     sink.take(place, distance < 0x1p-1022 || rounded == kInfinity ? distance : rounded, 0x1p-42);
+  }
+
+  // By the Frobenius norm in float32. Entries past the last whole vector are left out.
+  bool is_beyond(const float* point, const float* query, double limit) const {
+    if (!(1e-30 < limit && limit < 1e30)) return false;
+    const float factor = float(frobenius_floor_ / limit);
+    f32v squares{};
+    for (size_t at = 0, width = points_.width(); at + kLanes<float> <= width; at += kLanes<float>) {
+      const f32v gaps = (load(point + at) - load(query + at)) * factor;
+      squares += gaps * gaps;
+    }
+    return reduce(squares) > 1.002f;
   }
 
   void aim(const double* query) {
@@ -144,6 +166,7 @@ class SchattenMetric final : public Metric {
   int power_steps_;
   double frobenius_floor_, nuclear_floor_, skew_share_;
   const double* query_ = nullptr;
+  NarrowQueries<float> floats_;
   Dense<Number> difference_;
   bool is_direct_;  // Whether the difference lies as the points do. If not, it starts as one row.
   Dense<Number> flat_, gram_, second_power_, fourth_power_;

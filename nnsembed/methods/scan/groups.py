@@ -13,7 +13,7 @@ import numpy as np
 from nnsembed import _native
 from nnsembed.spaces.coordinates import Coordinates
 
-_GROUPS = 32  # up to 64 read as many lines, on images and on descriptors
+_GROUPS, _GROUPS_OF_LONG_ROWS, _LONG_ROW = 32, 64, 512  # more read no fewer lines
 _SHORTEST_ROW = 96
 _SAMPLE = 256
 _ROUNDS = 4
@@ -36,7 +36,7 @@ class Groups:
             columns = np.nan_to_num(values / np.abs(values).max()).T
         # Whole numbers multiply exactly, so the groups do not depend on how BLAS shares the work.
         columns = np.rint(columns * 2**18)
-        labels = _farthest_first(columns, _GROUPS)
+        labels = _farthest_first(columns, _GROUPS if width < _LONG_ROW else _GROUPS_OF_LONG_ROWS)
         for _ in range(_ROUNDS):
             members = labels == np.unique(labels)[:, None]
             centres = np.rint(members @ columns / members.sum(axis=1, keepdims=True))

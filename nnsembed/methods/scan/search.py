@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,8 +30,11 @@ _BARRING = 10  # a point that passes the bounds, but is not allowed
 _TYPICAL_COLUMNS, _TYPICAL_SURVIVORS = 0.7, 200.0
 _SURVIVOR_GROWTH = 0.6  # they grow as this power of k
 _STRAGGLING = 4  # a block's last points come singly, and cost this many times a survivor
-_RIVAL_GAIN = 0.9  # other bounds than plain cells must bring the work below this to repay memory
+# Steps must bring the work below the first share to repay their memory. Groups take little, and are
+# worth most to certified answers.
+_STEPS_GAIN, _GROUPS_GAIN = 0.9, 1.05
 _QUERIES_A_PASS = 256
+_PROOF_STRIDE = 64  # through the sample, which leaves 2 to 32 probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,17 +78,40 @@ class Scan:
     def work_within(self, probes: np.ndarray, k: int, radius: float) -> float:
         """For the k nearest within a radius, as counted on sample queries."""
         plainly = self._plain_work(Request(k), self.collection.vertices, _QUERIES_A_PASS)
-        if not self.bounds:
-            return plainly
-        found, lines = self._pass(probes, k, np.full(len(probes), radius), None)
+        radii = np.full(len(probes), radius)
+        return min(plainly, self._counted_work(probes, k, radii)) if self.bounds else plainly
+
+    def _counted_work(self, probes: np.ndarray, k: int, radii: np.ndarray, c: float = 1.0) -> float:
+        found, lines = self._pass(probes, k, radii, None, c)
+        tiers = self.bounds.tiers if isinstance(self.bounds, Cells) else ()
+        tables = _A_TABLE * sum(len(tier.edges) for tier in tiers)
         measuring = found.evaluations.mean() * self.collection.screening_work
-        return min(plainly, float(_A_TABLE * self._columns + _A_LINE * lines.mean() + measuring))
+        return float(tables + _A_LINE * lines.mean() + measuring)
+
+    def for_proofs(self, c: float) -> Self:
+        """For radii c times shorter than the neighbours', at which the groups alone may do."""
+        if not (isinstance(cells := self.bounds, Cells) and len(cells.tiers) > 1):
+            return self
+        if c not in self._by_factor:
+            probes = self.collection.sample()[::_PROOF_STRIDE]
+            found, _ = self._pass(probes, USUAL_K + 1, np.full(len(probes), np.inf), None)
+            scans = self, replace(self, bounds=replace(cells, tiers=cells.tiers[:1]))
+            radii = found.distances[:, -1] / c
+            self._by_factor[c] = min(
+                scans, key=lambda scan: scan._counted_work(probes, USUAL_K, radii, c)
+            )
+        return self._by_factor[c]
+
+    @cached_property
+    def _by_factor(self) -> dict[float, Self]:
+        return {}
 
     def tuned_on(self, probes: np.ndarray, threads: int, is_sorted: bool) -> Self:
         """Counted, and on the bounds that take least work."""
         best, request = self.counted_on(probes), Request(USUAL_K)
         for rival in (scan.counted_on(probes) for scan in self.rivals(threads, is_sorted)):
-            best = rival if rival.work(request) < _RIVAL_GAIN * best.work(request) else best
+            gain = _STEPS_GAIN if isinstance(rival.bounds, Steps) else _GROUPS_GAIN
+            best = rival if rival.work(request) < gain * best.work(request) else best
         return best
 
     def updated(self, collection: Collection, threads: int) -> Self:
