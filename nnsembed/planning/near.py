@@ -15,6 +15,7 @@ from nnsembed.planning.probes import affordable_points
 
 # Work, from timing forests on planted points.
 _A_QUERY, _A_HASH, _A_HASHED_COORDINATE = 1500, 14, 0.03
+_EMBEDDING, _SCATTERED = 4, 1.5  # in NumPy's passes; for rows in no order
 # On few points either way takes microseconds, and the forest is what was asked for.
 _FEW_POINTS, _ALLOWANCE = 1 << 15, 1e4
 _HIT_GAIN = 20  # a planted neighbour takes about this share of the distances that a miss does
@@ -70,8 +71,8 @@ class NearSearch:
         """For a query that takes so many, with their share of the descents."""
         collection = self.methods.collection
         hashing = cost.hashes * _A_HASHED_COORDINATE * collection.points[0].size
-        each = collection.screening_work + _A_HASH * cost.hashes / cost.distances
-        return _A_QUERY + collection.space.embedding_work + hashing + distances * each
+        each = _SCATTERED * collection.screening_work + _A_HASH * cost.hashes / cost.distances
+        return _A_QUERY + _EMBEDDING * collection.space.embedding_work + hashing + distances * each
 
     @property
     def _budget(self) -> float:

@@ -93,7 +93,7 @@ def _search(methods: Methods, pairs: _Pairs, tangents: np.ndarray, request: Requ
         rows, bounds, _ = bounds_for(some, wanted)
         bounds = (bounds - _SLACK) / (1 + _SLACK)
         while done < rows.shape[1]:  # in steps, each of which shortens the reach
-            step = slice(done, done := min(rows.shape[1], max(k, done + 4, done * 5 // 4)))
+            step = slice(done, done := min(rows.shape[1], max(done + k, done * 3 // 2)))
             is_open = bounds[:, step] <= reach[some, None]
             more = pairs.answers(some, np.where(is_open, rows[:, step], NONE), radius)
             best = Answers(*(part[some] for part in found)).merged(more)

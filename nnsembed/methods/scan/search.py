@@ -34,6 +34,7 @@ _STRAGGLING = 4  # a block's last points come singly, and cost this many times a
 # worth most to certified answers.
 _STEPS_GAIN, _GROUPS_GAIN = 0.9, 1.05
 _QUERIES_A_PASS = 256
+_PROOF_MARGIN = 1.15  # on the radii; the few queries with most survivors are seldom among probes
 _PROOF_STRIDE = 64  # through the sample, which leaves 2 to 32 probes
 
 
@@ -96,7 +97,7 @@ class Scan:
             probes = self.collection.sample()[::_PROOF_STRIDE]
             found, _ = self._pass(probes, USUAL_K + 1, np.full(len(probes), np.inf), None)
             scans = self, replace(self, bounds=replace(cells, tiers=cells.tiers[:1]))
-            radii = found.distances[:, -1] / c
+            radii = _PROOF_MARGIN * found.distances[:, -1] / c
             self._by_factor[c] = min(
                 scans, key=lambda scan: scan._counted_work(probes, USUAL_K, radii, c)
             )
