@@ -11,6 +11,8 @@ import nnsembed
 from nnsembed.limits import readable_size
 
 _INDENT = "  "
+_INTERNALS = "graph", "forest", "embedding"
+_REARRANGED = "neighbour_distances", "calibration", *_INTERNALS
 
 
 @click.command("info")
@@ -29,7 +31,9 @@ def command(path: str, as_json: bool) -> None:
       nnsembed info index.msgpack --json
     """
     facts = nnsembed.load(path).info()
-    print(json.dumps(_strict(facts), indent=2) if as_json else "\n".join(_outline(facts)))
+    print(
+        json.dumps(_strict(facts), indent=2) if as_json else "\n".join(_outline(_for_people(facts)))
+    )
 
 
 def _strict(value: Any) -> Any:
@@ -39,6 +43,25 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _for_people(facts: dict[str, Any]) -> dict[str, Any]:
+    """The neighbours' distances and the calibration as one table, and then the internals."""
+    if (distances := facts.get("neighbour_distances")) is None:
+        return facts
+    first = {key: value for key, value in facts.items() if key not in _REARRANGED}
+    calibration = facts["calibration"]
+    table = [
+        {"k": rank.removeprefix("k="), "distance": distance, **calibration[rank]}
+        for rank, distance in distances.items()
+    ]
+    internals = {
+        key: ", ".join(
+            f"{_heading(name)} {_text(name, value)}" for name, value in facts[key].items()
+        )
+        for key in _INTERNALS
+    }
+    return first | {"calibrated_on": calibration["sample"], "neighbours": table} | internals
 
 
 def _outline(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
@@ -68,7 +91,7 @@ def _heading(key: object) -> str:
 
 def _text(key: object, value: Any) -> str:
     match value:
-        case None | []:
+        case None | [] | {} if not value:
             return "none"
         case bool():
             return "yes" if value else "no"

@@ -22,7 +22,7 @@ def describe(contents: Contents | SparseContents) -> dict[str, Any]:
         "weighted": space.column_scales is not None,
         "transform": space.transform.kind if space.transform and space.name != "riemann" else None,
         "points": len(contents.points),
-        "distinct_points": None,
+        "distinct_points": None,  # holds its place in the order
         "shape": list(space.shape),
         "dtype": contents.points.dtype.name,
         "sparse": is_sparse,
@@ -36,6 +36,7 @@ def _sparse(contents: SparseContents) -> dict[str, Any]:
     rows = contents.points
     share = len(rows.values) / (len(rows) * rows.width)
     return {
+        "distinct_points": rows.count_distinct(),
         "seed": contents.seed,
         "method": Postings.name,
         "reason": f"the rows came sparse, and {100 * share:.2g}% of their entries are filled",

@@ -25,6 +25,9 @@ def search_riemann(
 ) -> Answers:
     """The `methods` hold the tangents of the `points`, and `tangents` are those of the queries."""
 
+    if not len(points):
+        return Answers.none(len(queries), 0)
+
     def answer(block: slice) -> Answers:
         own = queries[block]
         pairs = _Pairs(

@@ -1,6 +1,7 @@
 """Sparse vectors, as checked CSR arrays that need no SciPy."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -114,6 +115,10 @@ class SparseRows:
             return largest
         powers = (sizes / np.where(largest > 0, largest, 1)[owners]) ** p
         return largest * np.bincount(owners, powers, len(self)) ** (1 / p)
+
+    def count_distinct(self) -> int:
+        own = (slice(*ends) for ends in pairwise(self.starts.tolist()))
+        return len({(self.indices[row].tobytes(), self.values[row].tobytes()) for row in own})
 
     def to_scipy(self) -> Any:
         from scipy.sparse import csr_array

@@ -111,6 +111,16 @@ def test_info_is_strict_json_even_at_p_infinity(folder):
     assert '"p": "inf"' in text
 
 
+def test_info_is_short_and_has_a_row_for_each_k(folder):
+    run("build", "data.npy").succeeded()
+    lines = run("info", "index.msgpack").succeeded().stdout.splitlines()
+    heading, first = lines[lines.index("neighbours") + 1 :][:2]
+    assert heading.split()[:3] == ["k", "distance", "queries"]
+    distance = nnsembed.load("index.msgpack").info()["neighbour_distances"]["k=1"]
+    assert first.split()[:2] == ["1", f"{distance:.6g}"]
+    assert len(lines) < 40
+
+
 def test_info_lays_out_any_nest_of_facts(folder, monkeypatch):
     facts = {
         "shape": [28, 28],

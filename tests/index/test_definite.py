@@ -52,6 +52,8 @@ def test_every_kind_of_request(case):
     other = affine_table(queries[:2].astype(float), points.astype(float), 1)
     oracles.assert_exact(index.query(queries[:2], p=1), other)
     assert index.query(queries[:0]).ids.shape == (0, 10)
+    assert (index.query(queries, allow=[]).ids == -1).all()
+    assert (nnsembed.nearest(points, queries, norm="riemann", allow=[]).ids == -1).all()
 
 
 def test_queries_far_from_the_mean(case):

@@ -55,6 +55,8 @@ def test_updates_pickles_and_another_p():
 def test_info_has_the_keys_of_a_dense_index():
     dense, thin = (nnsembed.build(rows).info() for rows in (POINTS, sparse.csr_array(POINTS)))
     assert dense.keys() == thin.keys()
+    assert thin["distinct_points"] == len(np.unique(POINTS, axis=0))
+    assert (nnsembed.nearest(sparse.csr_array(POINTS), QUERIES, allow=[]).ids == -1).all()
     assert all(
         dense[key].keys() == thin[key].keys() for key in ("bytes", "embedding", "forest", "graph")
     )
