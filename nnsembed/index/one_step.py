@@ -104,7 +104,7 @@ class OneStep(Searcher):
         **norm: Any,
     ) -> Self:
         """With nothing built yet."""
-        space, points = space_for(as_points(data, norm["norm"]), **norm)
+        space, points = space_for(as_points(data, norm.get("norm", "lp")), **norm)
         names = Names.of(len(points), math.prod(space.shape), labels, column_names)
         if isinstance(points, SparseRows):
             return cls(SparseContents(names, space, points))

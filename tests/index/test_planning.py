@@ -128,7 +128,7 @@ def test_a_one_step_job_builds_only_what_its_queries_repay(name, queries, built)
     asked = np.resize(
         natural(999, 48, seed=5) if name == "natural" else points, (queries, points.shape[1])
     )
-    options = dict.fromkeys(("k", "recall", "effort", "threads"))
+    options = dict.fromkeys(("k", "recall", "effort", "c", "threads"))
     job = OneStep.of(points, None).planned(asked, **options, exact=False, seed=0, progress=False)
     methods = job._contents.methods
     found = (

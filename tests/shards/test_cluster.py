@@ -2,6 +2,7 @@
 
 import gc
 import signal
+import subprocess
 import sys
 
 import numpy as np
@@ -157,15 +158,17 @@ def test_without_workers_it_says_so_and_losing_the_scheduler_ends_the_wait(tmp_p
     assert "lost the Dask scheduler" in cli.finish(process).refusal()
 
 
-def test_a_scheduler_that_stops_answering_is_an_error(tmp_path, local, monkeypatch):
-    monkeypatch.setattr("nnsembed.shards.cluster.ANSWER_SECONDS", 1)
+def test_a_scheduler_that_stops_answering_is_an_error_and_the_process_ends(tmp_path, local):
+    script = (
+        "import os, signal, sys, nnsembed, nnsembed.shards.cluster as cluster;"
+        "cluster.ANSWER_SECONDS = 3; index = nnsembed.load(sys.argv[1], scheduler=sys.argv[2]);"
+        "os.kill(int(sys.argv[3]), signal.SIGSTOP); index.neighbour_graph()"
+    )
     with LoopbackCluster(tmp_path) as own:
         own.staff(1)
-        index = nnsembed.load(local, scheduler=own.address)
-        own.scheduler.send_signal(signal.SIGSTOP)
+        command = [sys.executable, "-P", "-c", script, local, own.address, str(own.scheduler.pid)]
         try:
-            with pytest.raises(nnsembed.NnsembedError, match="has not answered for 1 seconds"):
-                index.query(QUERIES)
+            errors = subprocess.run(command, capture_output=True, text=True, timeout=200).stderr
         finally:
             own.scheduler.send_signal(signal.SIGCONT)
-        del index
+    assert "has not answered for 3 seconds" in errors

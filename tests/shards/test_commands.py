@@ -125,7 +125,7 @@ def test_a_stream_is_copied_in_flat_memory():
     with gzip.open("large.npy.gz", "wb", compresslevel=1) as file:
         np.save(file, np.zeros((1 << 18, 128), np.uint8))
     tracemalloc.start()
-    with mapped_points("large.npy.gz", ReadOptions(), Path("out/index")) as table:
+    with mapped_points("large.npy.gz", ReadOptions(), Path("out/index"), True) as table:
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
     assert peak < table.values.nbytes / 4

@@ -112,10 +112,10 @@ def test_a_changed_rerun_equals_a_fresh_build(manifest, tmp_path, change):
 def interrupt_at_the_last_shard(manifest, **options):
     real = Contents.build
 
-    def stop_at_40(ruler, names, *rest):
+    def stop_at_40(ruler, points, names, *rest):
         if names.ids[0] == 40:
             raise KeyboardInterrupt
-        return real(ruler, names, *rest)
+        return real(ruler, points, names, *rest)
 
     with mock.patch.object(Contents, "build", stop_at_40), pytest.raises(KeyboardInterrupt):
         build(manifest, **options)
