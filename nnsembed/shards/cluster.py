@@ -125,7 +125,7 @@ class Cluster:
 
 def _close(client: Client) -> None:
     with suppress(TimeoutError):
-        client.close(timeout=_PATIENCE_SECONDS)
+        client.close(timeout=CONNECT_SECONDS)
 
 
 class _Tenant:
