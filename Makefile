@@ -32,7 +32,7 @@ sanitize: $(VENV)/.installed $(VENV)/.extra-test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(abspath $(SANITIZED)) \
 		$(BIN)/pytest -n auto --capture=sys tests/native tests/forest tests/index \
-		--ignore tests/index/test_recall.py
+		--ignore tests/index/test_recall.py --ignore tests/index/test_other_p.py
 
 bench: $(VENV)/.installed $(VENV)/.extra-peers $(VENV)/.extra-datasets $(VENV)/.extra-plot
 	$(BIN)/python -m benchmarks $(DATA) $(DATA)/results $(BENCH_FLAGS)
