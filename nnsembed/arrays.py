@@ -63,6 +63,12 @@ class Answers(NamedTuple):
         return cls(rows, np.full((count, k), np.inf), np.zeros(count, np.int64))
 
     @classmethod
+    def of_flat(cls, rows: np.ndarray, distances: np.ndarray, evaluations: np.ndarray) -> Self:
+        """As a native search returns them."""
+        shape = len(evaluations), len(rows) // max(1, len(evaluations))
+        return cls(rows.reshape(shape), distances.reshape(shape), evaluations)
+
+    @classmethod
     def gathered(cls, count: int, parts: Sequence[tuple[slice | np.ndarray, "Answers"]]) -> Self:
         """Each part's answers at its places, in order. Evaluations for one query add up."""
         whole = cls.none(count, max((part.rows.shape[1] for _, part in parts), default=0))

@@ -42,6 +42,10 @@ class Recipe:
     guarantee: Guarantee | None
     queries: np.ndarray | None  # to calibrate on
 
+    def sample_in(self, space: Space) -> np.ndarray | None:
+        """The queries as the methods see them."""
+        return None if self.queries is None else space.prepare(self.queries)
+
 
 @dataclass(frozen=True, eq=False)
 class Contents(Searchable):
@@ -64,19 +68,19 @@ class Contents(Searchable):
     ) -> Self:
         """The `collection` holds the `points` after any transform."""
         space, rng = collection.space, np.random.default_rng([recipe.seed, 0])
-        sample = None if recipe.queries is None else space.prepare(recipe.queries)
+        sample = recipe.sample_in(space)
         job = Job(sample=sample).under(space)
         methods, forest, reason = Planner(job, rng, threads, progress).choose(collection)
         assert forest is not None
         are_bounds = isinstance(space, RiemannSpace)
         distances = [] if are_bounds else typical_distances(methods, sample, threads)
         reason = _BY_BOUNDS if are_bounds else reason
-        near = _grow_near(methods, forest.embedding, recipe, threads, progress)
+        near = _grow_near(methods, forest.embedding, recipe, sample, threads, progress)
         return cls(names, points, methods, recipe, forest, reason, distances, 0, near)
 
     @cached_property
     def sample(self) -> np.ndarray | None:
-        return None if self.recipe.queries is None else self.space.prepare(self.recipe.queries)
+        return self.recipe.sample_in(self.space)
 
     def search_near(self, queries: np.ndarray, threads: int) -> Answers:
         guarantee = self.recipe.guarantee
@@ -134,7 +138,7 @@ class Contents(Searchable):
         if is_stale or not (parts := mended(self.methods, self.forest, points, kept, threads)):
             return self.build(collection, given, names, self.recipe, threads, Progress())
         methods, forest = parts
-        near = _grow_near(methods, forest.embedding, self.recipe, threads, Progress())
+        near = _grow_near(methods, forest.embedding, self.recipe, self.sample, threads, Progress())
         return replace(
             self,
             names=names,
@@ -162,7 +166,12 @@ def build_contents(
 
 
 def _grow_near(
-    methods: Methods, embedding: MazurMap, recipe: Recipe, threads: int, progress: Progress
+    methods: Methods,
+    embedding: MazurMap,
+    recipe: Recipe,
+    sample: np.ndarray | None,
+    threads: int,
+    progress: Progress,
 ) -> NearStructure | None:
     if (guarantee := recipe.guarantee) is None:
         return None
@@ -173,7 +182,6 @@ def _grow_near(
 
     collection, rng = methods.collection, np.random.default_rng([recipe.seed, 1])
     root = embedding if guarantee.q == embedding.q else fit(collection.points)
-    sample = None if recipe.queries is None else collection.space.prepare(recipe.queries)
     pays = NearSearch(methods, guarantee, sample).may_pay
     geometry = _geometry(collection, root, guarantee)
     return NearStructure.grow(geometry, fit, guarantee, pays, rng, threads, progress)

@@ -83,8 +83,7 @@ class Collection:
         """Run a native search. Returns how many points it measured, and how much it scored."""
         request = widened(queries, self.points), k, radii, EVERY_ROW if allowed is None else allowed
         rows, distances, measured, scored = kernel(self.native, request, *arguments)
-        shape = len(queries), len(rows) // max(1, len(queries))
-        return Answers(rows.reshape(shape), distances.reshape(shape), measured), scored
+        return Answers.of_flat(rows, distances, measured), scored
 
     def rerank(self, queries: np.ndarray, rows: np.ndarray, k: int) -> Answers:
         """The k nearest of each query's candidate `rows` and their copies, in k columns."""

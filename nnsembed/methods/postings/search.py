@@ -37,8 +37,7 @@ class Postings:
             rows, distances, measured, _ = _native.kernels.search_postings(
                 native, some.arrays, k, radii, allowed
             )
-            shape = len(some), len(rows) // len(some)
-            return Answers(rows.reshape(shape), distances.reshape(shape), measured)
+            return Answers.of_flat(rows, distances, measured)
 
         work = 1000 + _A_ROW * len(self.rows)
         return in_blocks(answer, queries.sizes, work, _QUERIES_A_BLOCK, threads)
