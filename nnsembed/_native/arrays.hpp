@@ -19,6 +19,7 @@ template <class T>
 using Row = Array<T, 1>;
 template <class T>
 using Table = Array<T, 2>;
+using AnyArray = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
 using AnyTable = nb::ndarray<nb::ro, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 using ListArrays = std::pair<Row<const int64_t>, Row<const int32_t>>;
 using WithoutGil = nb::call_guard<nb::gil_scoped_release>;

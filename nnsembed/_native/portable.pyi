@@ -190,18 +190,37 @@ def graph_index(
     /,
 ) -> GraphIndex: ...
 
-# A start is (codes, what they leave out, levels of novelty, entry points), which vectors can do
-# without. The result is rows, distances, evaluations, and what each query still needs, unless none
-# needs anything. To list the allowed vertices, it looks up each row's vertex, or with lists the row
-# of each member.
-def search_graph(
+class GraphPlan:
+    """One kind of request."""
+
+# To list the allowed vertices, it looks up each row's vertex, or with lists the row of each member.
+def graph_plan(
     index: GraphIndex,
-    queries: ndarray,
-    start: tuple[ndarray, ndarray, ndarray, ndarray] | None,
     k: int,
     walk: _Walk,
-    tolerance: tuple[float, float],
-    allowed: ndarray | None,
+    tolerances: list[tuple[float, float]],
     look_up: ndarray | None,
     /,
+) -> GraphPlan: ...
+
+# A start is (codes, what they leave out, levels of novelty, entry points), which vectors can do
+# without. The result is rows, distances, evaluations, and the attempt that each query needs, unless
+# this one served them all.
+def search_graph(
+    plan: GraphPlan,
+    queries: ndarray,
+    start: tuple[ndarray, ndarray, ndarray, ndarray] | None,
+    allowed: ndarray | None,
+    /,
 ) -> tuple[ndarray, ndarray, ndarray, ndarray | None]: ...
+
+# The query and the mask are unchecked. False if either is unfit as it is, or the answer in doubt.
+def search_one(
+    plan: GraphPlan,
+    query: ndarray,
+    allowed: ndarray | None,
+    rows: ndarray,
+    distances: ndarray,
+    evaluations: ndarray,
+    /,
+) -> bool: ...

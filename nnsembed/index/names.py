@@ -63,9 +63,12 @@ class Names:
 
     def ids_at(self, rows: np.ndarray) -> np.ndarray:
         """Padding stays padding."""
-        if self._are_rows:
+        if self.are_rows:
             return rows.astype(np.int64)
         return np.where(rows == NONE, NONE, self.ids[rows])
+
+    def labels_at(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.labels is None else self.labels.at(rows)
 
     def rows_among(self, chosen: Chosen, *, must_exist: bool) -> np.ndarray:
         """A bool for each row: whether its id or its label is among the `chosen`."""
@@ -79,9 +82,7 @@ class Names:
 
     def rows_of(self, ids: np.ndarray, *, must_exist: bool) -> np.ndarray:
         """Those of the ids that are in use."""
-        rows = (ids if self._are_rows else np.searchsorted(self.ids, ids)).clip(
-            0, len(self.ids) - 1
-        )
+        rows = (ids if self.are_rows else np.searchsorted(self.ids, ids)).clip(0, len(self.ids) - 1)
         is_known = self.ids[rows] == ids
         if must_exist and not is_known.all():
             raise unknown_id(ids[~is_known][0])
@@ -107,7 +108,7 @@ class Names:
         return rows, numbers
 
     @cached_property
-    def _are_rows(self) -> bool:
+    def are_rows(self) -> bool:
         return not len(self.ids) or self.ids[-1] == len(self.ids) - 1
 
     def _by_label(self, wanted: set[str], must_exist: bool) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from nnsembed.arrays import Answers
 from nnsembed.errors import UsageError
 from nnsembed.index.names import Names
+from nnsembed.index.shortcut import Shortcut
 from nnsembed.methods.protocol import Request
 from nnsembed.methods.scan.search import Scan
 from nnsembed.planning.exponents import OtherExponent
@@ -29,6 +30,10 @@ class Searchable:
     @cached_property
     def space(self) -> Space:
         return self.methods.collection.space
+
+    @cached_property
+    def shortcut(self) -> Shortcut:
+        return Shortcut(self.names, self.methods)
 
     def search(
         self, queries: np.ndarray, request: Request, p: float | None, threads: int

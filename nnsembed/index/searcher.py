@@ -18,6 +18,7 @@ from nnsembed.index.options import (
     whole_number,
 )
 from nnsembed.index.searchable import Searchable
+from nnsembed.index.shortcut import Shortcut
 from nnsembed.index.sparse import SparseContents
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import thread_count
@@ -90,6 +91,12 @@ class Searcher:
             by: "ids" or "labels", if `allow` holds whole numbers that could be either.
             threads: by default, one for each CPU that this process may use.
         """
+        is_plain = within is c is p is by is None and exact is near is False
+        if is_plain and type(queries) is np.ndarray and (shortcut := self._shortcut()):
+            if threads is not None:
+                thread_count(threads)
+            if found := shortcut.answer(queries, k, recall, effort, allow):
+                return found
         if near:
             check_near_alone(
                 k, exact, recall=recall, effort=effort, within=within, allow=allow, c=c, p=p
@@ -113,6 +120,9 @@ class Searcher:
         k = whole_number("k", k)
         request = make_request(k + 1, recall, effort, exact, None, c)
         return self._answer_own_points(k, Question(request, p=self._exponent(p)), threads)
+
+    def _shortcut(self) -> Shortcut | None:
+        return self._contents.shortcut
 
     def _exponent(self, p: float | str | None) -> float | None:
         return None if p is None else self._space.with_p(check_exponent(p)).p
@@ -169,6 +179,5 @@ def _named(contents: Searchable | SparseContents, answers: Answers, k: int | Non
     if k is not None:
         answers = answers.padded(k)
     names, rows = contents.names, answers.rows
-    ids = names.ids_at(rows)
-    labels = None if names.labels is None else names.labels.at(rows)
+    ids, labels = names.ids_at(rows), names.labels_at(rows)
     return Neighbours(ids, answers.distances, answers.evaluations, labels)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class SparseContents:
     space: Space
     points: SparseRows
     seed: int = 0
+    shortcut: ClassVar[None] = None
 
     def search(self, queries: Any, request: Request, p: float | None, threads: int) -> Answers:
         postings = self._postings(p or self.space.p)

@@ -92,21 +92,13 @@ class Methods:
         is_filtered = request.share < 1 or is_range
         most = exact.work(first) if request.effort is None or is_filtered else math.inf
         setting = self.graph.setting(first)
-        return setting if setting and setting.work < most else None
+        return self.graph.before_exact(setting, most) if setting and setting.work < most else None
 
     def search(self, queries: np.ndarray, request: Request, threads: int) -> Answers:
         """No more columns than there are points to find."""
-        allowed, graph = request.allowed, self.graph
-        eligible = (
-            len(self.scan.collection.points) if allowed is None else int(np.count_nonzero(allowed))
-        )
-        if not (len(queries) and eligible):
+        if not (len(queries) and (plan := self._plan_with_filter(request))):
             return Answers.none(len(queries), 0)
-        if allowed is None:
-            request, setting, exact = self.plan(request)
-        else:
-            request, setting, exact = self.plan(request._replace(allowed=None), eligible)
-            request = request._replace(allowed=allowed)
+        (request, setting, exact), allowed, graph = plan, request.allowed, self.graph
         if graph is None or setting is None:
             return self._search_exactly(queries, request, exact, threads)
         if request.radius < math.inf:
@@ -120,14 +112,18 @@ class Methods:
 
     def search_within(self, queries: np.ndarray, request: Request, radii: np.ndarray) -> Answers:
         """Exactly, on this thread, and within a radius for each query."""
-        allowed = request.allowed
-        eligible = (
-            len(self.collection.points) if allowed is None else int(np.count_nonzero(allowed))
-        )
-        if not (len(queries) and eligible):
+        if not (len(queries) and (plan := self._plan_with_filter(request))):
             return Answers.none(len(queries), 0)
-        request, _, exact = self.plan(request._replace(allowed=None), eligible)
-        return exact.search(queries, request._replace(allowed=allowed), radii, 1)
+        return plan.exact.search(queries, plan.request, radii, 1)
+
+    def _plan_with_filter(self, request: Request) -> Plan | None:
+        """None if there is no point to find."""
+        if (allowed := request.allowed) is None:
+            return self.plan(request) if len(self.collection.points) else None
+        if not (eligible := int(np.count_nonzero(allowed))):
+            return None
+        request, setting, exact = self.plan(request._replace(allowed=None), eligible)
+        return Plan(request._replace(allowed=allowed), setting, exact)
 
     def search_own(self, request: Request, threads: int) -> Answers:
         """With each point as a query, and no radius or filter."""

@@ -98,6 +98,9 @@ class ShardedIndex(Index):
             ],
         }
 
+    def _shortcut(self) -> None:
+        return None
+
     def _points(self, ids: np.ndarray) -> Any:
         if len(unknown := ids[(ids < 0) | (ids >= len(self))]):
             raise unknown_id(unknown[0])

@@ -27,19 +27,21 @@ GraphIndex graph_index(const Collection& collection, Row<const int32_t> rows, An
           forest,     hasher,    file};
 }
 
-// What a query needs beyond its answer. nnsembed.methods.graph.search has the same numbers.
-enum Doubt : uint8_t { kNothing, kWiderWalk, kExactAnswer };
-
 // A query may lose this share of its k-th distance to clipping, and have it this far away.
 using Tolerance = std::pair<double, double>;
 
+// The first attempt whose answer could stand, counted from this one. Past the last, none could.
+using Doubt = uint8_t;
+constexpr Doubt kNothing = 0, kExactAnswer = 255;
+
 class GraphSearch {
  public:
-  GraphSearch(const GraphIndex& index, size_t k, const Walk& walk, Tolerance tolerance,
-              std::span<const bool> allowed, std::span<const int32_t> look_up)
+  GraphSearch(const GraphIndex& index, size_t k, const Walk& walk,
+              std::span<const Tolerance> tolerances, std::span<const bool> allowed,
+              std::span<const int32_t> look_up)
       : index_(index),
         k_(k),
-        tolerance_(tolerance),
+        tolerances_(tolerances),
         filter_{view(index.collection.next_copy), allowed},
         walker_(*index.scorer, view(index.edges), {view(index.rows), filter_}),
         walk_(walk) {
@@ -56,7 +58,7 @@ class GraphSearch {
     nearest_.emplace(*metric_, filter_, k_);
   }
 
-  Doubt answer(size_t query, Start start, int32_t* rows, double* distances, int64_t& evaluations) {
+  Doubt answer(size_t query, Start start, auto* rows, double* distances, int64_t& evaluations) {
     const size_t level = smaller(start.level, walk_.beams.size() - 1), fewest = walk_.candidates;
     candidates_.resize(fewest + fewest * level / 4);  // Its neighbours are harder to order, too.
     if (!walk_.is_listing()) {
@@ -91,13 +93,18 @@ class GraphSearch {
     const auto& [offsets, scales, scale, resolution] = index_.quantizer;
     if (furthest == 0) return kNothing;
     if (scale == 0) return kExactAnswer;
-    const double allowance = tolerance_.first * furthest * scale + resolution / 8;
-    if (start.lost > allowance || furthest > tolerance_.second) return kWiderWalk;
+    // A wider walk hardly shortens the k-th distance, so this one says which will do.
+    Doubt needed = kNothing;
+    for (const auto& [clipping, far] : tolerances_) {
+      if (start.lost <= clipping * furthest * scale + resolution / 8 && furthest <= far) break;
+      ++needed;
+    }
+    if (needed != kNothing) return needed;
     const double blur = larger(resolution / 2, rounding_of(start.code)) / scale;
     if (!(nearest < blur)) return kNothing;
     nearest_->start(query, blur);
     nearest_->consider(last_candidate);
-    return nearest_->finish().empty() ? kNothing : kWiderWalk;
+    return nearest_->finish().empty() ? kNothing : 1;
   }
 
   double rounding_of(const uint8_t* code) const {
@@ -111,7 +118,7 @@ class GraphSearch {
 
   const GraphIndex& index_;
   size_t k_;
-  Tolerance tolerance_;
+  std::span<const Tolerance> tolerances_;
   Filter filter_;
   std::unique_ptr<Metric> metric_;
   std::optional<Nearest> nearest_;
@@ -122,26 +129,47 @@ class GraphSearch {
 };
 
 using WalkFields = std::tuple<size_t, size_t, std::vector<BeamFields>, size_t, double, double>;
+using Mask = std::optional<Row<const bool>>;
 
-nb::tuple search_graph(const GraphIndex& index, const AnyTable& table,
-                       const std::optional<StartArrays>& given, size_t k, WalkFields fields,
-                       Tolerance tolerance, const std::optional<Row<const bool>>& allowed,
-                       const std::optional<Row<const int32_t>>& look_up) {
-  const size_t count = table.shape(0);
+// One kind of request, checked once.
+struct GraphPlan {
+  const GraphIndex& index;
+  size_t k;
+  Walk walk;
+  std::vector<Tolerance> tolerances;  // Of this attempt, and then of the later ones.
+  std::optional<Row<const int32_t>> look_up;
+
+  GraphSearch search_among(const Mask& allowed) const {
+    return {index,
+            k,
+            walk,
+            tolerances,
+            allowed ? view(*allowed) : std::span<const bool>(),
+            look_up ? view(*look_up) : std::span<const int32_t>()};
+  }
+};
+
+GraphPlan graph_plan(const GraphIndex& index, size_t k, WalkFields fields,
+                     std::vector<Tolerance> tolerances, std::optional<Row<const int32_t>> look_up) {
+  const Walk walk = std::apply([](auto&... field) { return Walk{std::move(field)...}; }, fields);
+  require_shapes(k > 0 && tolerances.size() < kExactAnswer && (walk.lists == 0 || index.file) &&
+                 (walk.is_listing() || walk.entry_points > 0));
+  return {index, k, walk, tolerances, look_up};
+}
+
+nb::tuple search_graph(const GraphPlan& plan, const AnyTable& table,
+                       const std::optional<StartArrays>& given, const Mask& allowed) {
+  const size_t count = table.shape(0), k = plan.k;
   std::vector<int32_t> rows(count * k, kNone);
   std::vector<double> distances(count * k, kInfinity);
   std::vector<int64_t> evaluations(count);
   std::vector<Doubt> doubts(count);
-  const Walk walk = std::apply([](auto&... field) { return Walk{std::move(field)...}; }, fields);
-  require_shapes(k > 0 && (walk.lists == 0 || index.file) &&
-                 (walk.is_listing() || walk.entry_points > 0));
   without_gil([&] {
     const Points queries = open_points(table);
-    const Starts starts = given ? Starts(index, *given) : Starts(index, queries, walk);
+    const Starts starts =
+        given ? Starts(plan.index, *given) : Starts(plan.index, queries, plan.walk);
     require_shapes(starts.order().size() == count);
-    GraphSearch search(index, k, walk, tolerance,
-                       allowed ? view(*allowed) : std::span<const bool>(),
-                       look_up ? view(*look_up) : std::span<const int32_t>());
+    GraphSearch search = plan.search_among(allowed);
     Aligned<double> values;
     for (size_t group = 0; group * kGroup < count; ++group) {
       const std::span<const int32_t> some = block_of(starts.order(), group, kGroup);
@@ -159,12 +187,41 @@ nb::tuple search_graph(const GraphIndex& index, const AnyTable& table,
                         is_sure ? nb::none() : nb::cast(to_numpy<uint8_t>(std::move(doubts))));
 }
 
+// A user's array that holds one vector, if it is fit to search as it is.
+std::optional<Points> lone_vector(const AnyArray& array, size_t width) {
+  const std::optional<Dtype> dtype = dtype_of(array.dtype());
+  const size_t rank = array.ndim(), size = array.itemsize();
+  if (!dtype || *dtype == Dtype::kFloat16 || rank < 1 || rank > 2 || array.size() != width ||
+      array.shape(rank - 1) != width || reinterpret_cast<uintptr_t>(array.data()) % size ||
+      (size > 1 && !are_finite(array))) {
+    return std::nullopt;
+  }
+  return Points({static_cast<const char*>(array.data()), 1, width * size}, width, *dtype);
+}
+
+bool search_one(const GraphPlan& plan, const AnyArray& array, const Mask& allowed,
+                const Table<int64_t>& rows, const Table<double>& distances,
+                const Row<int64_t>& evaluations) {
+  require_shapes(rows.size() == plan.k && distances.size() == plan.k && evaluations.size() == 1);
+  const Points& points = plan.index.collection.points;
+  const std::optional<Points> query = lone_vector(array, points.width());
+  if (!query || (allowed && allowed->size() != points.size())) return false;
+  const Starts starts(plan.index, *query, plan.walk);
+  GraphSearch search = plan.search_among(allowed);
+  Aligned<double> values;
+  search.take(query->widen(0, 1, values));
+  return search.answer(0, starts[0], rows.data(), distances.data(), evaluations(0)) == kNothing;
+}
+
 }  // namespace
 
 void bind_graph_search(nb::module_& module) {
   nb::class_<GraphIndex>(module, "GraphIndex");
   define(module, "graph_index", graph_index);
+  nb::class_<GraphPlan>(module, "GraphPlan");
+  define(module, "graph_plan", graph_plan, nb::keep_alive<0, 1>());
   define(module, "search_graph", search_graph);
+  define(module, "search_one", search_one, WithoutGil());
 }
 
 }  // namespace nnsembed

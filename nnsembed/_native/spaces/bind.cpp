@@ -4,19 +4,38 @@
 
 namespace nnsembed {
 
-Points open_points(const AnyTable& table) {
+std::optional<Dtype> dtype_of(nb::dlpack::dtype given) {
   constexpr nb::dlpack::dtype half{uint8_t(nb::dlpack::dtype_code::Float), 16, 1};
   const std::pair<nb::dlpack::dtype, Dtype> known[] = {{nb::dtype<uint8_t>(), Dtype::kUint8},
                                                        {nb::dtype<int8_t>(), Dtype::kInt8},
                                                        {half, Dtype::kFloat16},
                                                        {nb::dtype<float>(), Dtype::kFloat32},
                                                        {nb::dtype<double>(), Dtype::kFloat64}};
+  for (const auto& [code, dtype] : known) {
+    if (code == given) return dtype;
+  }
+  return std::nullopt;
+}
+
+Points open_points(const AnyTable& table) {
+  const std::optional<Dtype> dtype = dtype_of(table.dtype());
+  require(dtype.has_value(), "the points have an unknown dtype");
   const Matrix<const char> bytes{static_cast<const char*>(table.data()), table.shape(0),
                                  table.shape(1) * table.itemsize()};
-  for (const auto& [given, dtype] : known) {
-    if (table.dtype() == given) return {bytes, table.shape(1), dtype};
-  }
-  throw Malformed("the points have an unknown dtype");
+  return {bytes, table.shape(1), *dtype};
+}
+
+bool are_finite(const AnyArray& array) {
+  const auto check = [&]<class Bits>(Bits exponent) {
+    const char* const bytes = static_cast<const char*>(array.data());
+    Bits highest = 0, bits;
+    for (size_t at = 0, count = array.size(); at < count; ++at) {
+      std::memcpy(&bits, bytes + at * sizeof bits, sizeof bits);
+      highest = larger(highest, bits & exponent);
+    }
+    return highest != exponent;
+  };
+  return array.itemsize() == 4 ? check(uint32_t{0xff} << 23) : check(uint64_t{0x7ff} << 52);
 }
 
 Search::Search(const Collection& collection, const SearchArrays& arrays)
@@ -120,20 +139,6 @@ nb::tuple rerank(const Collection& collection, const SearchArrays& arrays,
     }
   });
   return search.results();
-}
-
-// Of float32 or float64.
-bool are_finite(const nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>& array) {
-  const auto check = [&]<class Bits>(Bits exponent) {
-    const char* const bytes = static_cast<const char*>(array.data());
-    Bits highest = 0, bits;
-    for (size_t at = 0, count = array.size(); at < count; ++at) {
-      std::memcpy(&bits, bytes + at * sizeof bits, sizeof bits);
-      highest = larger(highest, bits & exponent);
-    }
-    return highest != exponent;
-  };
-  return array.itemsize() == 4 ? check(uint32_t{0xff} << 23) : check(uint64_t{0x7ff} << 52);
 }
 
 }  // namespace

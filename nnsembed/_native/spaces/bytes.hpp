@@ -36,16 +36,6 @@ class ByteNorm {
     return largest;
   }
 
-  // Whether `norm` looks up each gap, so that a rough test is worth making first.
-  bool is_slow() const { return !powers_.empty(); }
-  size_t count() const { return gaps_.size(); }
-
-  // A vector of the gaps, for each multiple of its lanes below `count`. Their order is mixed.
-  f32v gaps_from(size_t at) const {
-    const u32v quads = u32v(load(&gaps_[at / kVectorBytes * kVectorBytes]));
-    return convert<f32v>(i32v(quads >> at / kLanes<float> % 4 * 8 & 0xff));
-  }
-
   // Nothing if the gaps are so small that the table's grid would not sum them carefully.
   std::optional<double> norm(uint8_t largest) const {
     if (p_ == kInfinity) return largest;

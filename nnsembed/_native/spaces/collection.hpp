@@ -3,6 +3,7 @@
 
 #include <functional>
 #include <memory>
+#include <optional>
 
 #include "arrays.hpp"
 #include "spaces/nearest.hpp"
@@ -10,7 +11,9 @@
 
 namespace nnsembed {
 
+std::optional<Dtype> dtype_of(nb::dlpack::dtype given);
 Points open_points(const AnyTable& table);
+bool are_finite(const AnyArray& array);  // Of float32 or float64.
 
 // Each call makes its own metric, so threads may share a collection.
 struct Collection {

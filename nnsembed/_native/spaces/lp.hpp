@@ -50,7 +50,7 @@ class LpMetric final : public Metric {
     points_.for_each(rows, [&](size_t place, int32_t row) {
       if (bytes) {
         const uint8_t largest = byte_norm_->subtract(points_.as<uint8_t>(row), bytes);
-        if (largest > sink.limit || are_bytes_beyond(sink.limit)) return;
+        if (largest > sink.limit) return;
         if (const auto norm = byte_norm_->norm(largest)) return report(sink, place, *norm, largest);
       }
       if (floats && is_beyond(points_.as<float>(row), floats, sink.limit)) return;
@@ -118,13 +118,6 @@ class LpMetric final : public Metric {
     const float factor = float(1 / larger(limit, 1e-30));
     return exceeds_one(points_.width(),
                        [=](size_t at) { return (load(point + at) - load(query + at)) * factor; });
-  }
-
-  bool are_bytes_beyond(double limit) const {
-    if (!byte_norm_->is_slow() || !(0 < limit && limit < 1e30)) return false;
-    const float factor = float(1 / larger(limit, 1e-30));
-    return exceeds_one(byte_norm_->count(),
-                       [=, this](size_t at) { return byte_norm_->gaps_from(at) * factor; });
   }
 
   bool is_beyond(double limit) const {

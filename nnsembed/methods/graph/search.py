@@ -22,9 +22,9 @@ from nnsembed.spaces.base import widened
 from nnsembed.spaces.collection import Collection
 from nnsembed.storage.container import array_field
 
-_WIDER_WALK = 1  # what a doubtful query needs, unless it is an exact answer
 _QUERIES_A_BLOCK = 1024  # they share each list of the inverted file while it is in cache
 _VALUES_A_BLOCK = 1 << 20
+_NOVEL = 2  # a doubtful query is seldom typical, and walks about this much further
 _COVERAGE_MARGIN = 0.6  # the share of a request's misses that the choice of lists may cause
 
 
@@ -163,7 +163,15 @@ class GraphSearch:
         return self.search(queries, k, setting, None, threads)[0]
 
     def glance_work(self, k: int) -> float:
-        walk = self._quick_walk(k)
+        return self._guessed_work(self._quick_walk(k))
+
+    def before_exact(self, setting: Setting, exact_work: float) -> Setting:
+        """Without the later attempts that would cost about as much as an exact answer."""
+        first, *later = setting.attempts
+        cheap = (each for each in later if _NOVEL * self._guessed_work(each.walk) < exact_work)
+        return setting._replace(attempts=(first, *cheap))
+
+    def _guessed_work(self, walk: Walk) -> float:
         return self.work_of(walk, costs.CODES_A_STEP * walk.beams[0].most)
 
     def _quick_walk(self, k: int) -> Walk:
@@ -187,6 +195,13 @@ class GraphSearch:
             queries.codes, entry_points, walk.beams, walk.candidates, queries.levels, hidden
         )
 
+    def native_plan(self, k: int, attempts: tuple[Attempt, ...]) -> "_native.kernels.GraphPlan":
+        walk, look_up = attempts[0].walk, None
+        if walk.listed_share:
+            look_up = self._member_rows if walk.lists else self.collection.vertex_of_row
+        tolerances = [attempt[1:] for attempt in attempts]
+        return _native.kernels.graph_plan(self._native, k, walk, tolerances, look_up)
+
     def _search(
         self,
         queries: np.ndarray,
@@ -195,27 +210,23 @@ class GraphSearch:
         allowed: np.ndarray | None,
         entry_points: np.ndarray | None = None,
     ) -> tuple[Answers, np.ndarray | None]:
-        walk, tolerance, table, start = attempts[0].walk, attempts[0][1:], queries, None
+        table, start = queries, None
         if queries.ndim > 2 or entry_points is not None:  # the native code starts vectors itself
-            start = self._start(queries, walk, entry_points)
+            start = self._start(queries, attempts[0].walk, entry_points)
             table = widened(queries, self.collection.points)
-        look_up = None
-        if walk.listed_share:
-            look_up = self._member_rows if walk.lists else self.collection.vertex_of_row
         rows, distances, evaluations, doubts = _native.kernels.search_graph(
-            self._native, table, start, k, walk, tolerance, allowed, look_up
+            self.native_plan(k, attempts), table, start, allowed
         )
         answers = Answers(rows, distances, evaluations)
         if doubts is None:
             return answers, None
-        # A wider walk hardly shortens the k-th distance, so it cannot clear the furthest queries.
-        may_clear = (doubts == _WIDER_WALK) & (distances[:, -1] <= attempts[-1].far_distance)
-        doubtful, again = doubts > 0, np.flatnonzero(may_clear)
-        if len(again) and len(attempts) > 1:
-            better, still = self._search(queries[again], k, attempts[1:], allowed)
-            rows[again], distances[again] = better.rows, better.distances
-            evaluations[again] += better.evaluations
-            doubtful[again] = False if still is None else still
+        doubtful = doubts > 0
+        for needed in range(1, len(attempts)):
+            if len(again := np.flatnonzero(doubts == needed)):
+                better, still = self._search(queries[again], k, attempts[needed:], allowed)
+                rows[again], distances[again] = better.rows, better.distances
+                evaluations[again] += better.evaluations
+                doubtful[again] = False if still is None else still
         return answers, doubtful if doubtful.any() else None
 
     def _start(
