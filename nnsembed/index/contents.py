@@ -30,7 +30,7 @@ from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.spaces.values import joined
 
 _STALE_SHARE = 0.1  # of the points added or removed since the methods were chosen
-_NEAR_BLOCK = 512
+_NEAR_BLOCK = 2048
 _BY_BOUNDS = "distances in the tangent space rule out nearly all matrices, so answers are exact"
 
 

@@ -103,24 +103,28 @@ class Prober {
   Prober(std::vector<Cursor> roots, size_t points) : roots_(std::move(roots)), points_(points) {}
 
   // Takes some queries down two-way trees, several in step, so that their cache misses overlap.
+  // They go a tree at a time, and so share its upper nodes.
   void descend(Matrix<const float> values) {
     leaves_.clear();
     for (size_t query = 0; query < values.rows; ++query) {
       leaves_.insert(leaves_.end(), roots_.begin(), roots_.end());
     }
-    for (size_t first = 0; first < leaves_.size(); first += kInStep) {
-      const auto some = std::span(leaves_).subspan(first, smaller(kInStep, leaves_.size() - first));
-      const float* own[kInStep];
-      for (size_t at = 0; at < some.size(); ++at) own[at] = values[(first + at) / roots_.size()];
+    for (size_t query = 0, tree = 0; tree < roots_.size() && values.rows;) {
+      std::pair<Cursor*, const float*> moving[kInStep];
+      size_t count = 0;
+      for (; count < kInStep && tree < roots_.size(); ++count) {
+        moving[count] = {&leaves(query)[tree], values[query]};
+        if (++query == values.rows) query = 0, ++tree;
+      }
       for (bool moved = true; std::exchange(moved, false);) {
-        for (size_t at = 0; at < some.size(); ++at) {
-          if (some[at].at_leaf()) continue;
-          some[at].step_by_sign({own[at], values.columns});
+        for (const auto& [cursor, own] : std::span(moving, count)) {
+          if (cursor->at_leaf()) continue;
+          cursor->step_by_sign({own, values.columns});
           moved = true;
         }
       }
-      for (const Cursor& leaf : some) prefetch<2>(leaf.members().data(), 2 * kLineBytes);
     }
+    if (values.rows) fetch(0);
   }
 
   std::span<Cursor> leaves(size_t query) {
@@ -128,47 +132,48 @@ class Prober {
   }
 
   void elect(size_t query, std::span<int32_t> winners) {
-    size_t total = 0, distinct = 0;
-    uint32_t highest = 0;
+    named_.clear();
     for (const Cursor& leaf : leaves(query)) {
-      for (const int32_t point : leaf.members()) highest = larger(highest, uint32_t(point));
-      total += leaf.members().size();
+      named_.insert(named_.end(), leaf.members().begin(), leaf.members().end());
     }
+    if ((query + 1) * roots_.size() < leaves_.size()) fetch(query + 1);
+    uint32_t highest = 0;
+    for (const int32_t point : named_) highest = larger(highest, uint32_t(point));
     require(highest < points_, "an id is out of bounds");
-    named_.resize(total + 1);
-    favoured_.reserve(total);
+    favoured_.resize(larger(favoured_.size(), named_.size() + 1));
     thread_local std::vector<uint8_t> tally;  // All zeros between calls.
     tally.resize(larger(tally.size(), points_));
     uint8_t* const __restrict votes = tally.data();
-    for (const Cursor& leaf : leaves(query)) {
-      for (const int32_t point : leaf.members()) {
-        named_[distinct] = point;
-        distinct += votes[point] == 0;
-        votes[point] += votes[point] < kMostVotes;
-      }
-    }
     // Few points have several votes, so only those need sorting.
-    favoured_.clear();
-    size_t single = 0;
-    for (const int32_t point : std::span(named_).first(distinct)) {
-      const int count = std::exchange(votes[point], 0);
-      if (count > 1) favoured_.push_back(int64_t{-count} * (int64_t{1} << 32) + point);
-      named_[single] = point;
-      single += count == 1;
+    int64_t *const favoured = favoured_.data(), *end = favoured;
+#pragma GCC unroll 4
+    for (const int32_t point : named_) {
+      const uint8_t before = votes[point];
+      votes[point] = before + (before < kMostVotes);
+      *end = point;
+      end += before == 1;
     }
-    const size_t top = std::min(winners.size(), favoured_.size());
-    std::ranges::nth_element(favoured_, favoured_.begin() + top);
-    auto next =
-        std::ranges::transform(std::span(favoured_).first(top), winners.begin(), [](int64_t entry) {
-          return int32_t(entry);
-        }).out;
-    next = std::copy_n(named_.begin(), std::min(single, winners.size() - top), next);
-    std::fill(next, winners.end(), kNone);
+    for (int64_t& entry : std::span(favoured, end)) entry -= int64_t{votes[entry]} << 32;
+    size_t count = smaller(winners.size(), size_t(end - favoured));
+    std::nth_element(favoured, favoured + count, end);
+    for (size_t at = 0; at < count; ++at) winners[at] = int32_t(favoured[at]);
+    for (size_t at = 0; at < named_.size() && count < winners.size(); ++at) {
+      winners[count] = named_[at];
+      count += votes[named_[at]] == 1;
+    }
+    std::ranges::fill(winners.subspan(count), kNone);
+#pragma GCC unroll 4
+    for (const int32_t point : named_) votes[point] = 0;
   }
 
  private:
   static constexpr size_t kInStep = 32;
   static constexpr uint8_t kMostVotes = 255;
+
+  void fetch(size_t query) {
+    for (const Cursor& leaf : leaves(query)) prefetch<2>(leaf.members().data(), 2 * kLineBytes);
+  }
+
   std::vector<Cursor> roots_, leaves_;
   size_t points_;
   std::vector<int32_t> named_;

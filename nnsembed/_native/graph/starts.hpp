@@ -113,10 +113,11 @@ class Starts {
     VectorHasher hasher = open_hasher(*index.hasher, vectors.width());
     Prober prober(open_trees(index.forest, 0, smaller(trees, std::get<3>(index.forest).shape(0))),
                   count_points(index.forest));
-    Aligned<float> hashes(kGroup * hasher.functions());
+    constexpr size_t together = 64;
+    Aligned<float> hashes(smaller(together, vectors.size()) * hasher.functions());
     Aligned<double> values;
-    for (size_t first = 0; first < vectors.size(); first += kGroup) {
-      const Matrix<const double> some = vectors.widen(first, kGroup, values);
+    for (size_t first = 0; first < vectors.size(); first += together) {
+      const Matrix<const double> some = vectors.widen(first, together, values);
       hasher.hash(some, hashes.data());
       prober.descend({hashes.data(), some.rows, hasher.functions()});
       for (size_t at = 0; at < some.rows; ++at) prober.elect(at, entry_points.at(first + at));

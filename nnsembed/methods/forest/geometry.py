@@ -61,11 +61,13 @@ def nearest_on_each(
     """Each query's nearest candidate, if that is at most `within` away."""
     distances = geometry.measure(queries, candidates, within)
     close = np.flatnonzero(distances <= within * ROUNDED_UP)
+    found = Answers.none(len(queries), 1)._replace(evaluations=candidates.sizes)
+    if not len(close):
+        return found
     owners = np.searchsorted(candidates.starts, close, side="right") - 1
     order = np.lexsort((candidates.items[close], distances[close], owners))
     answered, firsts = np.unique(owners[order], return_index=True)
     best = close[order[firsts]]
-    found = Answers.none(len(queries), 1)._replace(evaluations=candidates.sizes)
     found.rows[answered, 0] = geometry.rows[candidates.items[best]]
     found.distances[answered, 0] = np.minimum(distances[best], within)
     return found

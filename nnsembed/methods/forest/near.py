@@ -69,6 +69,8 @@ class NearForest:
         while len(pending) and len(trees):
             candidates = self.forest.descend(values[pending], trees)
             found = nearest_on_each(geometry, queries[pending], candidates, within)
+            if len(trees) == self.forest.size:
+                return found
             parts.append((pending, found))
             pending = pending[found.rows[:, 0] == NONE]
             more = min(trees.stop, _MOST_TREES_A_ROUND)
