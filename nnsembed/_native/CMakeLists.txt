@@ -3,9 +3,14 @@ project(nnsembed LANGUAGES CXX)
 
 option(NNSEMBED_WERROR "Treat compiler warnings as errors" OFF)
 option(NNSEMBED_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+option(NNSEMBED_EVERY_CPU "Build AVX-512 kernels even if this machine cannot run them" OFF)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
+# The files of a module share most of their templates, so together they compile much sooner.
+set(CMAKE_UNITY_BUILD ON)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
+set(CMAKE_CXX_FLAGS_RELEASE "-O1 -DNDEBUG") # For nanobind's own library.
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
@@ -19,8 +24,13 @@ function(add_kernels name vector_bytes)
   target_include_directories(${name} PRIVATE .)
   target_compile_definitions(${name} PRIVATE NNSEMBED_MODULE=${name}
                                              NNSEMBED_VECTOR_BYTES=${vector_bytes})
-  target_compile_options(${name} PRIVATE -Wall -Wextra -Wno-psabi -ffp-contract=fast
+  target_compile_options(${name} PRIVATE -O2 -Wall -Wextra -Wno-psabi -ffp-contract=fast
                                          -fno-math-errno ${ARGN})
+  # What the kernels need of GCC's -O3. The rest only takes longer to compile.
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND NOT NNSEMBED_SANITIZE)
+    target_compile_options(${name} PRIVATE -fpeel-loops -ftree-vectorize -fvect-cost-model=dynamic
+                                           -fno-schedule-insns2)
+  endif()
   if(NNSEMBED_WERROR)
     target_compile_options(${name} PRIVATE -Werror)
   endif()
@@ -32,8 +42,25 @@ function(add_kernels name vector_bytes)
   install(TARGETS ${name} LIBRARY DESTINATION nnsembed/_native)
 endfunction()
 
-add_kernels(portable 16)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+# Whether the machine that builds has an x86 feature. A cross-compiler's target is taken to.
+include(CheckCXXSourceRuns)
+function(check_cpu feature result)
+  if(NNSEMBED_EVERY_CPU OR CMAKE_CROSSCOMPILING)
+    set(${result} ON CACHE BOOL "")
+  endif()
+  check_cxx_source_runs("int main() { return !__builtin_cpu_supports(\"${feature}\"); }" ${result})
+endfunction()
+
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" is_x86_64)
+if(is_x86_64)
+  check_cpu(ssse3 NNSEMBED_SSSE3)
+  check_cpu(avx512bw NNSEMBED_AVX512)
+  add_kernels(portable 16 $<$<BOOL:${NNSEMBED_SSSE3}>:-mssse3>)
   add_kernels(avx2 32 -mavx2 -mfma -mpopcnt)
-  add_kernels(avx512 64 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mpopcnt)
+  if(NNSEMBED_AVX512)
+    add_kernels(avx512 64 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mpopcnt)
+  endif()
+else()
+  add_kernels(portable 16)
 endif()

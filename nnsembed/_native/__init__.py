@@ -24,6 +24,8 @@ def instruction_sets() -> list[str]:
 def load_kernels(name: str | None) -> ModuleType:
     """The module for one instruction set, by default the best."""
     available = instruction_sets()
+    if not available:
+        raise UsageError("this CPU lacks SSSE3, which this build needs: install from source on it")
     if name and name not in available:
         raise UsageError(
             f"NNSEMBED_SIMD is {name!r}, but this CPU and build run {', '.join(available)}"

@@ -13,14 +13,27 @@ namespace nnsembed {
 
 namespace nb = nanobind;
 
+using AnyArray = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
+
+// Of any dtype if T is void. Spelling each kind as an nb::ndarray of its own is slow to compile.
 template <class T, size_t Rank>
-using Array = nb::ndarray<T, nb::ndim<Rank>, nb::c_contig, nb::device::cpu>;
+struct Array : AnyArray {
+  T* data() const { return static_cast<T*>(const_cast<void*>(AnyArray::data())); }
+  auto& operator()(size_t at) const { return data()[at]; }
+  auto& operator()(size_t row, size_t column) const { return data()[row * shape(1) + column]; }
+
+  size_t size() const {
+    size_t count = 1;
+    for (size_t axis = 0; axis < Rank; ++axis) count *= shape(axis);
+    return count;
+  }
+};
+
 template <class T>
 using Row = Array<T, 1>;
 template <class T>
 using Table = Array<T, 2>;
-using AnyArray = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
-using AnyTable = nb::ndarray<nb::ro, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+using AnyTable = Table<const void>;
 using ListArrays = std::pair<Row<const int64_t>, Row<const int32_t>>;
 using WithoutGil = nb::call_guard<nb::gil_scoped_release>;
 
@@ -93,4 +106,20 @@ void bind_graph(nb::module_& module);
 void bind_inverted_file(nb::module_& module);
 void bind_graph_search(nb::module_& module);
 
+// An empty `dtype` stands for any.
+bool take_array(nb::handle given, size_t rank, nb::dlpack::dtype dtype, bool is_written,
+                AnyArray& array) noexcept;
+
 }  // namespace nnsembed
+
+template <class T, size_t Rank>
+struct nanobind::detail::type_caster<nnsembed::Array<T, Rank>> {
+  using Array = nnsembed::Array<T, Rank>;
+  NB_TYPE_CASTER(Array, const_name("ndarray"))
+
+  bool from_python(handle given, uint32_t, cleanup_list*) noexcept {
+    dlpack::dtype wanted;
+    if constexpr (!std::is_void_v<T>) wanted = dtype<T>();
+    return nnsembed::take_array(given, Rank, wanted, !std::is_const_v<T>, value);
+  }
+};

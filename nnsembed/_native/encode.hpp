@@ -23,7 +23,7 @@ class Encoder {
   }
 
   // Returns the Euclidean length of what clipping took.
-  double encode(const double* point, std::span<uint8_t> code) {
+  [[gnu::noinline]] double encode(const double* point, std::span<uint8_t> code) {
     const double lost = scale_and_clip(point);
     const double* __restrict const values = values_.data();
     uint8_t* __restrict const out = code.data();

@@ -1,10 +1,25 @@
 // The extension module. portable.pyi documents what it exports.
 #include "arrays.hpp"
 
+[[gnu::noinline]] bool nnsembed::take_array(nb::handle given, size_t rank, nb::dlpack::dtype dtype,
+                                            bool is_written, AnyArray& array) noexcept {
+  if (is_written) {
+    nb::ndarray<nb::c_contig, nb::device::cpu> writable;
+    if (!nb::try_cast(given, writable, false)) return false;
+    array = AnyArray(writable);
+  } else if (!nb::try_cast(given, array, false)) {
+    return false;
+  }
+  return array.is_valid() && array.ndim() == rank && (dtype.bits == 0 || array.dtype() == dtype);
+}
+
 namespace {
 
 nanobind::list instruction_sets() {
   nanobind::list names;
+#ifdef __SSSE3__
+  if (!__builtin_cpu_supports("ssse3")) return names;
+#endif
   names.append("portable");
 #ifdef __x86_64__
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) names.append("avx2");
@@ -31,6 +46,7 @@ void translate(const std::exception_ptr& thrown, void*) {
 
 NNSEMBED_DEFINE(NNSEMBED_MODULE, module) {
   nanobind::register_exception_translator(translate);
+  module.attr("HAS_SHUFFLE") = nnsembed::kHasShuffle;
   module.def("instruction_sets", instruction_sets);
   nnsembed::bind_spaces(module);
   nnsembed::bind_matrices(module);

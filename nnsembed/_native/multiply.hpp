@@ -31,7 +31,7 @@ struct Multiplication {
   bool adds = false;      // To what `product` holds.
 
   // A strip of `right` stays in cache while every row passes over it.
-  void run() const {
+  [[gnu::noinline]] void run() const {
     size_t column = 0;
     for (; column + 3 * kLanes<T> <= right.columns; column += 3 * kLanes<T>) strip<3>(column);
     if (right.columns - column == 2 * kLanes<T>) strip<2>(column);

@@ -34,6 +34,8 @@ _Search: TypeAlias = tuple[ndarray, int, ndarray, ndarray]
 # Flat: padded rows and distances, then for each query the rows measured and the work scored.
 _Found: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]
 
+HAS_SHUFFLE: bool  # whether one instruction looks a vector of bytes up in a table
+
 def instruction_sets() -> list[str]: ...
 
 class Collection:
@@ -44,7 +46,10 @@ def vectors(points: ndarray, next_copy: ndarray, p: float, weights: ndarray, /) 
 def matrices(
     points: ndarray, next_copy: ndarray, p: float, rows: int, columns: int, /
 ) -> Collection: ...
-def positive_eigenvalues(matrices: ndarray, unordered: ndarray, /) -> None: ...
+def eigensystems(matrices: ndarray, unordered: ndarray, vectors: ndarray, /) -> None: ...
+def whitened_eigenvalues(
+    factors: ndarray, points: ndarray, pairs: ndarray, unordered: ndarray, /
+) -> None: ...
 def distances(
     points: Collection, queries: ndarray, rows: _Lists, radii: ndarray, distances: ndarray, /
 ) -> None: ...
@@ -161,6 +166,8 @@ def add_ways_back(chosen: ndarray, graph: ndarray, /) -> None: ...
 
 class InvertedFile:
     """Over 4-bit codes."""
+
+NOVEL_LISTS: float  # the factor on the lists for each level of novelty
 
 def inverted_file(arrays: _FileArrays, /) -> InvertedFile: ...
 def centre_distances(centres: ndarray, codes: ndarray, squares: ndarray, /) -> None: ...

@@ -18,9 +18,12 @@ struct Malformed : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+[[noreturn, gnu::cold, gnu::noinline]] inline void refuse(const char* complaint) {
+  throw Malformed(complaint);
+}
+
 inline void require(bool condition, const char* complaint) {
-  if (!condition) [[unlikely]]
-    throw Malformed(complaint);
+  if (!condition) refuse(complaint);
 }
 
 template <class T>

@@ -52,6 +52,9 @@ class ExactMethod(Method, Protocol):
     @property
     def collection(self) -> Collection: ...
 
+    def for_proofs(self, c: float) -> "ExactMethod":
+        """As it best serves radii c times shorter than the neighbours' distances."""
+
     def search(
         self, queries: np.ndarray, request: Request, radii: np.ndarray, threads: int
     ) -> Answers:

@@ -4,7 +4,6 @@ import numpy as np
 
 from nnsembed.arrays import Answers
 from nnsembed.methods.protocol import ExactMethod, Request
-from nnsembed.methods.scan.search import Scan
 from nnsembed.spaces.collection import ROUNDED_UP
 
 _FEWEST_TO_SORT = 64  # queries
@@ -18,7 +17,7 @@ def certified(
     Let r be the k-th distance found. A true j-th neighbour within r / c is now found, with all the
     nearer ones. If it lies further out, r is less than c times its distance already.
     """
-    if isinstance(exact, Scan) and request.allowed is None:
+    if request.allowed is None:
         exact = exact.for_proofs(request.c)
     radii = found.distances[:, -1] / request.c * ROUNDED_UP
     return found.merged(search_near_together(exact, queries, request, found, radii, threads))

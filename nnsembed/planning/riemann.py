@@ -69,8 +69,9 @@ class _Pairs:
 
     def _measure(self, queries: np.ndarray, rows: np.ndarray) -> np.ndarray:
         distances, factors, points = np.empty(len(rows)), self._factors, self._points
-        for part in row_blocks((len(rows), 4 * points[0].size)):
-            distances[part] = affine_distances(factors[queries[part]], points[rows[part]], self._p)
+        pairs = np.column_stack([queries, rows]).astype(np.int64)
+        for part in row_blocks((len(rows), points[0].size // 8)):
+            distances[part] = affine_distances(factors, points, pairs[part], self._p)
         close = np.flatnonzero(distances < _CLOSE)
         for some in (close[block] for block in row_blocks((len(close), points[0].size))):
             own, others = queries[some], points[rows[some]]

@@ -14,6 +14,7 @@ _LARGEST_SKEW = 1e-4  # beside the diagonal; rounding to float32 or to six digit
 _RIDGE = "add a small multiple of the identity, or use a shrinkage estimator"
 _WIDEST = 1e-26  # between two eigenvalues; beyond it the lesser has no digits left
 _MEAN_TOLERANCE = 1e-9
+_LARGEST_LANE_SIDE = 48  # beyond it, a matrix in each SIMD lane outgrows the cache
 
 
 def hermitian_part(stack: np.ndarray) -> np.ndarray:
@@ -50,14 +51,14 @@ def check_definite(stack: np.ndarray, first_row: int, may_be_singular: bool = Fa
 
 def function_of(stack: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Applied to the eigenvalues of each matrix's Hermitian part."""
-    values, vectors = np.linalg.eigh(hermitian_part(stack))
+    values, vectors = _eigensystems(stack)
     return _composed(function(values), vectors)
 
 
 def logarithms(stack: np.ndarray, whitener: np.ndarray | None = None) -> np.ndarray:
     """Of W A W* for each A."""
     whitened = stack if whitener is None else whitener @ stack @ whitener.conj().T
-    values, vectors = np.linalg.eigh(hermitian_part(whitened))
+    values, vectors = _eigensystems(whitened)
     if len(wide := _too_wide(values)):
         roots = _roots(stack[wide])
         vectors[wide], singular, _ = np.linalg.svd(roots if whitener is None else whitener @ roots)
@@ -69,7 +70,7 @@ def square_roots(stack: np.ndarray) -> np.ndarray:
     """An eigenvalue within the decomposition's rounding of 0 counts as 0."""
 
     def root(values: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.where(values > 1e-15 * values[..., -1:], values, 0))
+        return np.sqrt(np.where(values > 1e-15 * values.max(axis=1)[:, None], values, 0))
 
     return function_of(stack, root)
 
@@ -88,7 +89,7 @@ def whitener_of(stack: np.ndarray, most_steps: int) -> np.ndarray:
         if length < _MEAN_TOLERANCE:
             break
         step, last = step if length < 0.9 * last else max(step / 2, 0.1), length
-        whitener = function_of(-step / 2 * pull, np.exp) @ whitener
+        whitener = function_of(-step / 2 * pull[None], np.exp)[0] @ whitener
     return whitener
 
 
@@ -99,12 +100,24 @@ def inverse_factors(stack: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(whole * factors * factors.mT)) * factors
 
 
-def affine_distances(factors: np.ndarray, others: np.ndarray, p: float) -> np.ndarray:
-    """The l_p norm of the logarithms of the eigenvalues of A^-1 B, from A's `inverse_factors`."""
-    ratios, adjoints = np.empty(others.shape[:2]), factors.conj().mT.copy()
-    _native.kernels.positive_eigenvalues(real_rows(factors @ others @ adjoints), ratios)
+def affine_distances(
+    factors: np.ndarray, points: np.ndarray, pairs: np.ndarray, p: float
+) -> np.ndarray:
+    """The l_p norm of the logarithms of the eigenvalues of A^-1 B.
+
+    Args:
+        factors: the `inverse_factors` of each A.
+        pairs: (m, 2) int64: a row among the factors, and one among the points.
+    """
+    if np.iscomplexobj(factors) and not np.iscomplexobj(points):
+        rows, places = np.unique(pairs[:, 1], return_inverse=True)
+        points, pairs = points[rows].astype(complex), np.column_stack([pairs[:, 0], places])
+    factors = np.ascontiguousarray(factors, np.result_type(factors, points))
+    ratios = np.empty((len(pairs), points.shape[1]))
+    _native.kernels.whitened_eigenvalues(real_rows(factors), real_rows(points), pairs, ratios)
     if len(wide := _too_wide(ratios)):
-        ratios[wide] = np.linalg.svd(factors[wide] @ _roots(others[wide]), compute_uv=False) ** 2
+        whitened = factors[pairs[wide, 0]] @ _roots(points[pairs[wide, 1]])
+        ratios[wide] = np.linalg.svd(whitened, compute_uv=False) ** 2
     return spectrum_norms(_log(ratios), p)
 
 
@@ -116,6 +129,16 @@ def close_distances(
     excesses, differ = np.zeros(gaps.shape[:2]), gaps.any(axis=(1, 2))
     excesses[differ] = np.linalg.eigvalsh(gaps[differ])
     return spectrum_norms(np.log1p(excesses), p)
+
+
+def _eigensystems(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each matrix's Hermitian part, in no order."""
+    if stack.shape[1] > _LARGEST_LANE_SIDE:
+        return np.linalg.eigh(hermitian_part(stack))
+    stack = np.ascontiguousarray(stack, np.result_type(stack, np.float64))
+    values, vectors = np.empty(stack.shape[:2]), np.empty_like(stack)
+    _native.kernels.eigensystems(real_rows(stack), values, real_rows(vectors))
+    return values, vectors
 
 
 def _too_wide(eigenvalues: np.ndarray) -> np.ndarray:

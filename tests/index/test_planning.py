@@ -7,8 +7,10 @@ from support import oracles
 from support.samples import gaussian, matrices_of
 
 import nnsembed
+from nnsembed import _native
 from nnsembed.index.document import FORMAT, VERSION
 from nnsembed.index.one_step import OneStep
+from nnsembed.methods.protocol import Request
 from nnsembed.storage.container import read_document
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -141,3 +143,19 @@ def test_a_one_step_job_builds_only_what_its_queries_repay(name, queries, built)
         else "nothing"
     )
     assert found == built
+
+
+def test_a_cpu_with_no_shuffle_gets_no_codes_that_need_one(images, monkeypatch):
+    monkeypatch.setattr(_native.kernels, "HAS_SHUFFLE", False)
+    index = nnsembed.build(images.points, p=4)
+    methods = index._contents.methods
+    assert methods.scan.bounds is None
+    assert index.info()["graph"]["codes"] == "uint8"
+    assert oracles.recall(index.query(images.queries).ids, images.table) >= 0.93
+
+
+def test_no_wider_walk_is_tried_that_costs_more_than_an_exact_answer(cloud):
+    graph = cloud.index._contents.methods.graph
+    setting = graph.setting(Request(10, 0.95))
+    kept = [len(graph.before_exact(setting, work).attempts) for work in (setting.work, np.inf)]
+    assert kept == [1, 3]

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from nnsembed import UsageError, _native
@@ -28,3 +29,19 @@ def test_an_unknown_instruction_set_is_refused_with_those_there_are():
 def test_a_build_with_the_portable_kernels_alone_uses_them(monkeypatch):
     monkeypatch.setattr(_native, "find_spec", lambda name: name.endswith("portable"))
     assert _native.load_kernels(None).__name__.endswith("portable")
+
+
+def test_a_cpu_that_runs_no_built_kernels_is_told_the_cure(monkeypatch):
+    monkeypatch.setattr(_native.load_kernels("portable"), "instruction_sets", list)
+    with pytest.raises(UsageError, match="install from source"):
+        _native.load_kernels(None)
+
+
+def test_an_array_of_another_kind_is_refused_and_never_copied(kernels):
+    points, images = np.ones((2, 4)), np.zeros((2, 4))
+    frozen = np.frombuffer(images.tobytes()).reshape(2, 4)
+    for unfit in (images.astype("f4"), images.ravel(), np.zeros((4, 2)).T, frozen, None):
+        with pytest.raises(TypeError):
+            kernels.mazur_vectors(points, 4.0, 2.0, unfit)
+    kernels.mazur_vectors(frozen, 4.0, 2.0, points)
+    assert not points.any()

@@ -27,7 +27,7 @@ nb::tuple search_boxes(const Collection& collection, const SearchArrays& arrays,
   const double p = std::get<4>(tree_arrays);
   require_shapes(keys.shape(0) == search.size() && keys.shape(1) == tree.columns);
   without_gil([&] {
-    with_rough_power(p, [&](auto power) {
+    RoughPower(p).visit([&](auto power) {
       Nearest nearest = search.nearest();
       BoxSearch boxes(tree, power, p, nearest);
       for (size_t query = 0; query < search.size(); ++query) {

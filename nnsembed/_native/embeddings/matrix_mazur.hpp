@@ -1,8 +1,8 @@
 // The Mazur map of small matrices: U S V* goes to U f(S) V*.
 #pragma once
 
-#include "embeddings/eigenvectors.hpp"
 #include "embeddings/mazur.hpp"
+#include "spaces/eigenvectors.hpp"
 
 namespace nnsembed {
 
@@ -87,29 +87,13 @@ class MatrixMazur {
   void write(size_t lane, double* image) {
     const auto [is_hermitian, unit, norm] = entered_[lane];
     if (!is_hermitian)
-      multiply(std::as_const(matrices_[lane]).reals(), as_real(functions_[lane]), product_.reals());
+      multiply(std::as_const(matrices_[lane]).reals(), functions_[lane].as_real(scratch_),
+               product_.reals());
     const double degree = smaller(1.0, p_ / q_);
     (is_hermitian ? functions_[lane] : product_).write(image, is_wide_, std::pow(norm, degree));
     if (unit == 1) return;  // The two factors' product could overflow.
     const double factor = std::pow(unit, degree);
     for (size_t at = 0; at < product_.rows() * side_ * kParts<Number>; ++at) image[at] *= factor;
-  }
-
-  // The real matrix that multiplies a row of pairs as `matrix` does a row of complex numbers.
-  Matrix<const double> as_real(const Dense<Number>& matrix) {
-    const Matrix<const double> reals = matrix.reals();
-    if constexpr (kIsComplex<Number>) {
-      scratch_.assign(2 * side_ * reals.columns, 0);
-      const Matrix<double> doubled{scratch_.data(), 2 * side_, reals.columns};
-      for (size_t i = 0; i < side_; ++i) {
-        for (size_t at = 0; at < 2 * side_; ++at) {
-          doubled[2 * i][at] = reals[i][at];
-          doubled[2 * i + 1][at] = at % 2 ? reals[i][at - 1] : -reals[i][at + 1];
-        }
-      }
-      return {doubled.data, doubled.rows, doubled.columns};
-    }
-    return reals;
   }
 
   size_t side_;

@@ -22,7 +22,7 @@ class VectorHasher {
 
   size_t functions() const { return directions_.columns; }
 
-  void hash(Matrix<const double> points, float* values) {
+  [[gnu::noinline]] void hash(Matrix<const double> points, float* values) {
     const size_t stride = centred_.size();
     for (size_t first = 0; first < points.rows; first += kRows) {
       const size_t rows = smaller(kRows, points.rows - first);
@@ -45,7 +45,7 @@ class VectorHasher {
     if (!(1e-305 < largest && largest < kInfinity)) return void(std::fill_n(image, count, 0));
     const double inverse = 1 / largest;
     f32v squares{};
-    with_rough_power(p_ / 2, [&](auto power) {
+    RoughPower(p_ / 2).visit([&](auto power) {
       for (size_t at = 0; at < count; at += kLanes<float>) {
         const f32v x =
             to_floats(load(centred + at) * inverse, load(centred + at + kLanes<double>) * inverse);

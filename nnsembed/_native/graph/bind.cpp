@@ -6,8 +6,7 @@
 namespace nnsembed {
 namespace {
 
-void encode(const nb::ndarray<nb::ndim<2>, nb::c_contig, nb::device::cpu>& codes,
-            const AnyTable& table, const Row<const double>& offsets,
+void encode(const Table<void>& codes, const AnyTable& table, const Row<const double>& offsets,
             const Row<const double>& scales, const Row<double>& clipped) {
   const Points points = open_points(table);
   const Matrix<uint8_t> bytes{static_cast<uint8_t*>(codes.data()), codes.shape(0),

@@ -103,6 +103,7 @@ void scan_lists(const OpenInvertedFile& file, const Nibbles& table,
 }  // namespace
 
 void bind_inverted_file(nb::module_& module) {
+  module.attr("NOVEL_LISTS") = kNovelLists;
   nb::class_<OpenInvertedFile>(module, "InvertedFile");
   define(module, "inverted_file", inverted_file);
   define(module, "centre_distances", centre_distances, WithoutGil());

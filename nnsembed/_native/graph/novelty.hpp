@@ -19,7 +19,7 @@ class Residuals {
         values_(wide_.size()) {}
 
   // The square of that distance.
-  float operator()(const double* __restrict point) {
+  [[gnu::noinline]] float operator()(const double* __restrict point) {
     const size_t count = centre_.size();
     double* __restrict const wide = wide_.data();
     for (size_t at = 0; at < count; ++at) wide[at] = (point[at] - centre_[at]) * scales_[at];

@@ -64,10 +64,13 @@ struct OpenInvertedFile : InvertedFile {
   std::shared_ptr<void> arrays;
 };
 
-// The factor for each level of novelty kept the recall of single words among embedded sentences.
+// The factor on the lists for each level of novelty. It kept the recall of single words among
+// embedded sentences.
+constexpr double kNovelLists = 1.6;
+
 inline double lists_at(double lists, size_t level) {
   require(lists > 0, "a query wants no lists");
-  return lists * std::pow(1.6, double(level));
+  return lists * std::pow(kNovelLists, double(level));
 }
 
 }  // namespace nnsembed

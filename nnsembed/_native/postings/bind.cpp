@@ -6,8 +6,7 @@ namespace nnsembed {
 namespace {
 
 // Starts, columns and values.
-using SparseArrays = std::tuple<Row<const int64_t>, Row<const int32_t>,
-                                nb::ndarray<nb::ro, nb::ndim<1>, nb::c_contig, nb::device::cpu>>;
+using SparseArrays = std::tuple<Row<const int64_t>, Row<const int32_t>, Row<const void>>;
 
 SparseRows open_rows(const SparseArrays& arrays) {
   const auto& [starts, columns, values] = arrays;
@@ -37,9 +36,7 @@ SparseIndex sparse_index(const SparseArrays& arrays, size_t width, double p,
   if (p > kLargestSummedPower) {
     index.tops = LargestGaps::of_rows(points, norm);
   } else {
-    with_rough_power(p, [&]<class Power>(Power power) {
-      index.powers = PowerSums<Power>::of_rows(points, index.postings, power);
-    });
+    index.powers = PowerSums::of_rows(points, index.postings, RoughPower(p));
   }
   return index;
 }
@@ -61,9 +58,7 @@ nb::tuple search_postings(const SparseIndex& index, const SparseArrays& arrays, 
     if (index.norm.p > kLargestSummedPower) {
       return search_all(LargestGaps(index.postings, index.norm, index.tops));
     }
-    with_rough_power(index.norm.p, [&](auto power) {
-      search_all(PowerSums(index.postings, index.norm, power, index.powers, index.points.size()));
-    });
+    search_all(PowerSums(index.postings, index.norm, index.powers, index.points.size()));
   });
   return search.results();
 }

@@ -16,17 +16,18 @@ constexpr double kLargestSummedPower = 12;
 
 // The p-th power of a distance is the sum of both rows' powers, corrected on the columns that they
 // share. Those terms cancel, so each row's own counts a little less than it should.
-template <class Power>
 class PowerSums {
  public:
-  static double loss(double p, size_t terms) {
+  static double loss(RoughPower power, size_t terms) {
+    const double p = power.p;
     const double rounding = 4 * larger(p, 1.0) * std::pow(0x1p-23, smaller(p, 1.0));
-    const double raising = std::is_same_v<Power, AnyPower> ? 5e-3 * larger(p, 1.0) : 0;
+    const double raising = power.is_fitted() ? 5e-3 * larger(p, 1.0) : 0;
     return smaller(rounding + raising + 0x1p-21 * double(terms), 1.0);
   }
 
   // Padded with infinities.
-  static Aligned<float> of_rows(const SparseRows& points, const Postings& postings, Power power) {
+  static Aligned<float> of_rows(const SparseRows& points, const Postings& postings,
+                                RoughPower power) {
     std::vector<double> sums(points.size());
     for (size_t first = 0; first < postings.rows.size(); first += kLanes<float>) {
       const f32v terms = power(load(&postings.values[first]));
@@ -36,14 +37,13 @@ class PowerSums {
     }
     Aligned<float> own(padded<float>(sums.size()), float(kInfinity));
     for (size_t row = 0; row < sums.size(); ++row) {
-      own[row] = float(sums[row] * (1 - loss(power.p, points.columns.at(row).size())));
+      own[row] = float(sums[row] * (1 - loss(power, points.columns.at(row).size())));
     }
     return own;
   }
 
-  PowerSums(const Postings& postings, SparseNorm norm, Power power, const Aligned<float>& own,
-            size_t count)
-      : postings_(postings), norm_(norm), power_(power), own_(own), sums_(own), count_(count) {}
+  PowerSums(const Postings& postings, SparseNorm norm, const Aligned<float>& own, size_t count)
+      : postings_(postings), norm_(norm), power_(norm.p), own_(own), sums_(own), count_(count) {}
 
   // Returns how many postings it read.
   int64_t search(const SparseRows& queries, size_t query, Nearest& nearest) {
@@ -56,7 +56,7 @@ class PowerSums {
       read += int64_t(range.end - range.first);
     });
     shorten_radius(query, float(smaller(total, 1e30)), nearest);
-    const double share = loss(power_.p, queries.columns.at(query).size());
+    const double share = loss(power_, queries.columns.at(query).size());
     // What float32 loses near zero, or a rough power floors, on each column that may be shared.
     const double underflow = 1e-20 + 4 * double(queries.columns.at(query).size()) *
                                          std::pow(0x1p-120, smaller(power_.p, 1.0));
@@ -113,10 +113,12 @@ class PowerSums {
     alignas(kLineBytes) float terms[kRun];
     for (size_t first = range.first; first < range.end; first += kRun) {
       const size_t count = smaller(kRun, range.end - first);
-      for (size_t at = 0; at < count; at += kLanes<float>) {
-        const f32v others = load(&postings_.values[first + at]);
-        store(terms + at, power_(others - value) - power_(others) - own);
-      }
+      power_.visit([&](auto power) {
+        for (size_t at = 0; at < count; at += kLanes<float>) {
+          const f32v others = load(&postings_.values[first + at]);
+          store(terms + at, power(others - value) - power(others) - own);
+        }
+      });
 #pragma GCC unroll 8
       for (size_t at = 0; at < count; ++at) sums[rows[first + at]] += terms[at];
     }
@@ -125,7 +127,7 @@ class PowerSums {
 
   const Postings& postings_;
   SparseNorm norm_;
-  Power power_;
+  RoughPower power_;
   const Aligned<float>& own_;
   Aligned<float> sums_;
   std::vector<int32_t> promising_;

@@ -98,16 +98,14 @@ nb::tuple scan_cells(const Collection& collection, const SearchArrays& arrays,
     grids.push_back(open_grid(tier, stretch, rows.size(), search.size()));
   require_shapes(grids.size() == 1 || grids.size() == 2);
   without_gil([&] {
-    with_rough_power(p, [&]<class Power>(Power power) {
-      typename CellBounds<Power>::Scratch scratch;
-      scan_all(search, view(rows), grids.back().codes, c, [&](size_t query) {
-        CellBounds<Power> bounds{{}, &scratch, larger(size_t{1}, lines_a_point), c > 1};
-        for (size_t at = 0; at < tiers.size(); ++at) {
-          bounds.tiers.emplace_back(grids[at], power, view(std::get<5>(tiers[at]))[query],
-                                    std::get<6>(tiers[at])(query));
-        }
-        return bounds;
-      });
+    CellBounds::Scratch scratch;
+    scan_all(search, view(rows), grids.back().codes, c, [&](size_t query) {
+      CellBounds bounds{{}, &scratch, larger(size_t{1}, lines_a_point), c > 1};
+      for (size_t at = 0; at < tiers.size(); ++at) {
+        bounds.tiers.emplace_back(grids[at], RoughPower(p), view(std::get<5>(tiers[at]))[query],
+                                  std::get<6>(tiers[at])(query));
+      }
+      return bounds;
     });
   });
   return search.results();
@@ -161,12 +159,10 @@ nb::tuple scan_roughly(const Collection& collection, const SearchArrays& arrays,
   const Matrix<const double> queries = view(std::get<0>(arrays));
   require_shapes(scales.size() == collection.points.width() && scales.size() == queries.columns);
   without_gil([&] {
-    with_rough_power(p, [&](auto power) {
-      RoughScan rough(collection.points, queries, view(scales), unit, power);
-      const size_t tile = larger(size_t{64}, (1 << 17) / padded<float>(scales.size()));
-      scan_tiles(search, view(rows), tile,
-                 [&](const auto& some, auto nearest) { rough.consider(some, nearest); });
-    });
+    RoughScan rough(collection.points, queries, view(scales), unit, RoughPower(p));
+    const size_t tile = larger(size_t{64}, (1 << 17) / padded<float>(scales.size()));
+    scan_tiles(search, view(rows), tile,
+               [&](const auto& some, auto nearest) { rough.consider(some, nearest); });
   });
   return search.results();
 }

@@ -10,7 +10,6 @@
 
 namespace nnsembed {
 
-template <class Power>
 struct CellBounds {
   static constexpr size_t kRows = kBlockRows;
   static constexpr size_t kParts = kLineBytes / kVectorBytes;
@@ -27,7 +26,7 @@ struct CellBounds {
   };
 
   // Of two, the second sees only the blocks that the first leaves open, and picks the points.
-  std::vector<Tables<Power>> tiers;
+  std::vector<Tables> tiers;
   Scratch* scratch;
   size_t lines_a_point;  // Measuring a point takes as long as reading this many.
   bool is_hasty;  // Whether the first stage is halved, as pays within a radius that few points are
@@ -42,7 +41,7 @@ struct CellBounds {
 
   float tighten(double radius) {
     float growth = 1;
-    for (Tables<Power>& tables : tiers) growth = tables.tighten(radius);
+    for (Tables& tables : tiers) growth = tables.tighten(radius);
     return growth;
   }
 
@@ -50,10 +49,10 @@ struct CellBounds {
   // `lines` those that it read. A sum that is not whole lacks some columns.
   void sweep(size_t first, size_t end, int64_t& lines, auto visit) const {
     size_t count = open_all(end - first), whole = 0;
-    for (const Tables<Power>& tables : tiers) {
+    for (const Tables& tables : tiers) {
       const Sifting how{tables.grid().codes, first, tables.threshold(),
                         &tables == &tiers.back() ? lines_a_point : SIZE_MAX};
-      std::tie(whole, count) = sift(tables.steps(), how, count, lines);
+      std::tie(whole, count) = sift(tables, how, count, lines);
     }
     for (size_t place = 0; place < count; ++place) {
       const size_t block = scratch->open[place];
@@ -66,8 +65,7 @@ struct CellBounds {
   // Those whose centres have the lowest bounds, the lowest first.
   std::vector<uint32_t> nearest_blocks(size_t count, int64_t& lines) const {
     const Grid& grid = tiers.back().grid();
-    sift(tiers.back().steps(), {grid.centres, 0, UINT16_MAX, SIZE_MAX}, open_all(grid.centres.rows),
-         lines);
+    sift(tiers.back(), {grid.centres, 0, UINT16_MAX, SIZE_MAX}, open_all(grid.centres.rows), lines);
     std::vector<std::pair<float, uint32_t>> best;
     Lowest lowest(count);
     for (size_t row = 0; row < grid.centres.rows; ++row) {
@@ -85,14 +83,9 @@ struct CellBounds {
   }
 
  private:
-  using Step = typename Tables<Power>::Step;
-  static constexpr size_t kColumns = Tables<Power>::kColumns, kSteps = Tables<Power>::kSteps;
+  using Step = Tables::Step;
+  static constexpr size_t kColumns = Tables::kColumns, kSteps = Tables::kSteps;
   static constexpr size_t kLead = 2;  // How many blocks ahead lines are fetched.
-
-  template <class V>
-  static V join(V a, V b) {
-    return Tables<Power>::kSums ? saturated_sum(a, b) : larger(a, b);
-  }
 
   struct Sifting {
     Matrix<const uint8_t> codes;
@@ -111,13 +104,21 @@ struct CellBounds {
 
   // Leaves in `open` those of its first `count` blocks that stay so. Returns how many of them had
   // every stage, which come first, and how many there are.
-  [[gnu::noinline]] std::pair<size_t, size_t> sift(std::span<const Step> steps, Sifting how,
-                                                   size_t count, int64_t& lines) const {
+  std::pair<size_t, size_t> sift(const Tables& tables, Sifting how, size_t count,
+                                 int64_t& lines) const {
+    const auto sum = [](auto a, auto b) { return saturated_sum(a, b); };
+    return tables.is_sum() ? sift(tables.steps(), sum, how, count, lines)
+                           : sift(tables.steps(), larger, how, count, lines);
+  }
+
+  [[gnu::noinline]] std::pair<size_t, size_t> sift(std::span<const Step> steps, auto join,
+                                                   Sifting how, size_t count,
+                                                   int64_t& lines) const {
     size_t at = 0, done = 0;
     for (; is_hasty && at < kSteps && count; ++at)
-      count = stage<1>(steps, at, how, count, done, lines);
+      count = stage<1>(steps, at, join, how, count, done, lines);
     for (; at < steps.size() && count; at += kSteps) {
-      count = stage<kSteps>(steps, at, how, count, done, lines);
+      count = stage<kSteps>(steps, at, join, how, count, done, lines);
     }
     std::copy_n(scratch->finished.data(), done, scratch->open.data() + count);
     return {count, count + done};
@@ -125,8 +126,9 @@ struct CellBounds {
 
   // Returns how many blocks stay open, and adds to those that are `done`.
   template <size_t Steps>
-  [[gnu::always_inline]] size_t stage(std::span<const Step> steps, size_t at, Sifting how,
-                                      size_t count, size_t& done, int64_t& lines) const {
+  [[gnu::always_inline]] size_t stage(std::span<const Step> steps, size_t at, auto join,
+                                      Sifting how, size_t count, size_t& done,
+                                      int64_t& lines) const {
     const Matrix<const uint8_t> codes{how.codes[how.first], 0, how.codes.columns};
     uint32_t *const open = scratch->open.data(), *const finished = scratch->finished.data();
     Sums* const all_sums = scratch->sums.data();
@@ -139,8 +141,8 @@ struct CellBounds {
     size_t kept = 0, ended = done;
     for (size_t place = 0; place < count; ++place) {
       const uint32_t block = open[place];
-      const u16v least = add<Steps>(&steps[at], codes[block], codes[open[place + kLead]], carried,
-                                    all_sums[block]);
+      const u16v least = add<Steps>(&steps[at], join, codes[block], codes[open[place + kLead]],
+                                    carried, all_sums[block]);
       const int passing = std::popcount(lane_bits(least <= threshold));
       open[kept] = finished[ended] = block;
       kept += passing > few;
@@ -152,7 +154,7 @@ struct CellBounds {
 
   // One stage of one block. Returns the least of its sums in each lane.
   template <size_t Steps>
-  [[gnu::always_inline]] static u16v add(const Step* steps, const uint8_t* block,
+  [[gnu::always_inline]] static u16v add(const Step* steps, auto join, const uint8_t* block,
                                          const uint8_t* later_block, u16v carried, Sums& sums) {
     u8v bytes[Steps][2 * kParts];
 #pragma GCC unroll 16

@@ -35,12 +35,11 @@ class FloatRows {
   Aligned<float> values_;
 };
 
-template <class Power>
 class RoughScan {
  public:
   // `scales` turn the norm into the plain one, times `unit`.
   RoughScan(const Points& points, Matrix<const double> queries, std::span<const double> scales,
-            double unit, Power power)
+            double unit, RoughPower power)
       : points_(points), unit_(unit), power_(power), queries_(scales), tile_(scales) {
     queries_.resize(queries.rows);
     for (size_t query = 0; query < queries.rows; ++query) {
@@ -59,7 +58,9 @@ class RoughScan {
     const size_t stride = padded<float>(rows.size());
     totals_.resize(kQueries * stride);
     for (size_t first = 0; first < nearest.size(); first += kQueries) {
-      for (size_t row = 0; row < rows.size(); row += 4) compare(first, row, stride);
+      power_.visit([&](auto power) {
+        for (size_t row = 0; row < rows.size(); row += 4) compare(power, first, row, stride);
+      });
       for (size_t query = first; query < smaller(first + kQueries, nearest.size()); ++query) {
         const std::span<const float> totals(&totals_[(query - first) * stride], rows.size());
         // The likeliest go first, and their distances then rule out the rest.
@@ -78,7 +79,8 @@ class RoughScan {
   static constexpr double kLargest = 1e25, kSmallest = 1e-20;
   static constexpr float kEverything = std::numeric_limits<float>::infinity();
 
-  void compare(size_t first, size_t row, size_t stride) {
+  template <class Power>
+  void compare(Power power, size_t first, size_t row, size_t stride) {
     f32v sums[kQueries][4] = {};
     const float *const queries = queries_[first], *const points = tile_[row];
     const size_t width = tile_.stride();
@@ -87,7 +89,7 @@ class RoughScan {
       for (size_t pair = 0; pair < 4 * kQueries; ++pair) {
         const f32v gaps =
             load(points + pair % 4 * width + at) - load(queries + pair / 4 * width + at);
-        sums[pair / 4][pair % 4] = Power::join(sums[pair / 4][pair % 4], power_(gaps));
+        sums[pair / 4][pair % 4] = Power::join(sums[pair / 4][pair % 4], power(gaps));
       }
     }
 #pragma GCC unroll 4
@@ -132,7 +134,7 @@ class RoughScan {
 
   const Points& points_;
   double unit_;
-  Power power_;
+  RoughPower power_;
   FloatRows queries_, tile_;
   std::vector<double> slacks_;
   Aligned<float> totals_, minima_;

@@ -23,10 +23,8 @@ struct Grid {
   Matrix<const uint8_t> centres;  // The codes of the blocks' centres, if there are any.
 };
 
-template <class Power>
 class Tables {
  public:
-  static constexpr bool kSums = !std::is_same_v<Power, LargestGap>;
   static constexpr size_t kColumns = 8;  // Are joined in bytes, before the sums are widened.
   static constexpr size_t kSteps = 2;    // To a stage, after which the sums are looked at.
 
@@ -37,25 +35,26 @@ class Tables {
     uint32_t even_weights, odd_weights;  // The weight in every other byte.
   };
 
-  Tables(const Grid& grid, Power power, const double* query, double slack)
+  Tables(const Grid& grid, RoughPower power, const double* query, double slack)
       : grid_(grid), power_(power), query_(query), slack_(slack) {}
 
   // No point within the radius has a larger sum. The radius must be at most the last one followed.
   uint16_t threshold_at(double radius) const {
-    return uint16_t(kWhole * std::pow(radius * grid_.stretch / unit_ * kRoughMargin, power_.p));
+    return uint16_t(whole_ * std::pow(radius * grid_.stretch / unit_ * kRoughMargin, power_.p));
   }
 
   // Follows a finite radius as it shrinks. Returns the factor by which earlier sums must grow to
   // compare with later ones.
   float tighten(double radius) {
     const double unit = larger(radius * grid_.stretch, 1e-300), old_unit = unit_;
-    if (old_unit == 0 || threshold_at(unit / grid_.stretch) < kWornOut * kWhole) fill(unit);
+    if (old_unit == 0 || threshold_at(unit / grid_.stretch) < kWornOut * whole_) fill(unit);
     threshold_ = threshold_at(radius);
     return old_unit == 0 || old_unit == unit_
                ? 1
                : float(smaller(std::pow(old_unit / unit_, power_.p), 1e20));
   }
 
+  bool is_sum() const { return power_.is_sum(); }
   const Grid& grid() const { return grid_; }
   uint16_t threshold() const { return threshold_; }
   std::span<const Step> steps() const { return steps_in_order_; }
@@ -66,7 +65,6 @@ class Tables {
   // The weights of all columns add up to kLoss p^kLossGrowth of the whole, of which kEven is shared
   // out evenly. These read the fewest lines on images, descriptors and text embeddings.
   static constexpr double kLoss = 0.11, kLossGrowth = 1.3, kEven = 0.3;
-  static constexpr float kWhole = kSums ? 30000 : 250;  // The sum of a point at `unit_`.
 
   // Writes what each cell of a column adds to a sum, and returns what a random point's would.
   float tabulate(size_t column, double factor, float* terms) const {
@@ -82,10 +80,10 @@ class Tables {
     for (size_t cell = 0; cell < kCells; cell += kLanes<float>) {
       const f32v shares =
           smaller(power_(to_floats(gaps(cell), gaps(cell + kLanes<double>))), splat(1.07f));
-      store(terms + cell, kWhole * shares);
+      store(terms + cell, whole_ * shares);
       // Under the largest gap, a column counts only where it alone nearly rules a point out.
       expected += load(grid_.shares[column] + cell) *
-                  (kSums ? shares : larger(shares - 0.8f, 0.01f * shares));
+                  (power_.is_sum() ? shares : larger(shares - 0.8f, 0.01f * shares));
     }
     return reduce(expected);
   }
@@ -112,7 +110,7 @@ class Tables {
   }
 
   // The columns that promise most come first, so that far blocks are left early.
-  void fill(double unit) {
+  [[gnu::noinline]] void fill(double unit) {
     const size_t columns = grid_.edges.rows, group = kSteps * kColumns;
     const auto terms = std::make_unique_for_overwrite<float[]>(columns * kCells);
     Aligned<float> expected(padded<float>(columns));
@@ -125,11 +123,12 @@ class Tables {
     const std::vector<uint32_t> order = in_order(std::span(expected).first(columns));
     const double total = std::reduce(expected.begin(), expected.begin() + columns);
     // Rounding down loses half a weight a column, which a higher power forgives more easily.
-    const double budget = kWhole * kLoss * std::pow(larger(power_.p, 1.0), kLossGrowth);
+    const double budget = whole_ * kLoss * std::pow(larger(power_.p, 1.0), kLossGrowth);
     steps_in_order_.assign((columns + group - 1) / group * kSteps, Step{});
     for (size_t first = 0; first < columns; first += kColumns) {
       const double share = kEven / double(columns) + (1 - kEven) * expected[order[first]] / total;
-      const uint16_t weight = kSums ? uint16_t(std::clamp(budget * share, 1.0, 127.0)) : 1;
+      const uint16_t weight =
+          power_.is_sum() ? uint16_t(std::clamp(budget * share, 1.0, 127.0)) : 1;
       Step& step = steps_in_order_[first / kColumns];
       step.even_weights = weight * 0x10001u;
       step.odd_weights = step.even_weights << 8;
@@ -142,7 +141,8 @@ class Tables {
   }
 
   const Grid& grid_;
-  Power power_;
+  RoughPower power_;
+  float whole_ = power_.is_sum() ? 30000 : 250;  // The sum of a point at `unit_`.
   const double* query_;
   double slack_;     // How much rounding may have added to a scaled gap.
   double unit_ = 0;  // None until the tables are filled.

@@ -92,10 +92,7 @@ Collection vectors(AnyTable table, Row<const int32_t> next_copy, double p,
     byte_norm.emplace(table.shape(1), p);
   return {table, next_copy, [=](const Points& points, Matrix<const double> queries) {
             require_shapes(queries.columns == points.width());
-            return with_rough_power(p, [&](auto power) -> std::unique_ptr<Metric> {
-              return std::make_unique<LpMetric<decltype(power)>>(points, queries, p, power, weights,
-                                                                 byte_norm);
-            });
+            return std::make_unique<LpMetric>(points, queries, p, weights, byte_norm);
           }};
 }
 

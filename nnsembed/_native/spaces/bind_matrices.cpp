@@ -1,5 +1,6 @@
 // Collections of matrices, and eigenvalues.
 #include "spaces/collection.hpp"
+#include "spaces/definite.hpp"
 #include "spaces/schatten.hpp"
 
 namespace nnsembed {
@@ -23,45 +24,37 @@ Collection matrices(AnyTable table, Row<const int32_t> next_copy, double p, size
       }};
 }
 
-template <class Number>
-void find_eigenvalues(Matrix<const double> matrices, Matrix<double> eigenvalues) {
-  const size_t side = eigenvalues.columns;
-  Dense<Number> matrix(side, side);
-  Spectra<Number> spectra(side, kInfinity);
-  std::vector<std::pair<size_t, double>> waiting;  // Rows, and their units.
-  for (size_t row = 0; row < matrices.rows; ++row) {
-    matrix.read(matrices[row], false);
-    const auto [unit, squares] = matrix.bring_into_range();
-    if (squares > 0 && squares < kInfinity) {
-      spectra.push_hermitian(matrix, squares);
-      waiting.emplace_back(row, unit);
-    } else {
-      std::ranges::fill(eigenvalues.at(row), unit);
-    }
-    if (!spectra.is_full() && row + 1 < matrices.rows) continue;
-    spectra.flush_eigenvalues([&](size_t at, std::span<const double> values, double own_unit) {
-      for (double* out = eigenvalues[waiting[at].first]; const double value : values) {
-        *out++ = value * own_unit * waiting[at].second;
-      }
-    });
-    waiting.clear();
-  }
+bool is_complex(size_t width, size_t side) {
+  require_shapes(side > 0 && (width == side * side || width == 2 * side * side));
+  return width > side * side;
 }
 
-void positive_eigenvalues(const Table<const double>& matrices, const Table<double>& eigenvalues) {
-  const size_t entries = eigenvalues.shape(1) * eigenvalues.shape(1);
-  require_shapes(entries > 0 && matrices.shape(0) == eigenvalues.shape(0) &&
-                 (matrices.shape(1) == entries || matrices.shape(1) == 2 * entries));
-  if (matrices.shape(1) == entries)
-    return find_eigenvalues<double>(view(matrices), view(eigenvalues));
-  find_eigenvalues<Complex<double>>(view(matrices), view(eigenvalues));
+void eigensystems(const Table<const double>& matrices, const Table<double>& values,
+                  const Table<double>& vectors) {
+  require_shapes(values.shape(0) == matrices.shape(0) && vectors.shape(0) == matrices.shape(0) &&
+                 vectors.shape(1) == matrices.shape(1));
+  const auto find = is_complex(matrices.shape(1), values.shape(1))
+                        ? find_eigensystems<Complex<double>>
+                        : find_eigensystems<double>;
+  find(view(matrices), view(values), view(vectors));
+}
+
+void whitened_eigenvalues(const Table<const double>& factors, const AnyTable& points,
+                          const Table<const int64_t>& pairs, const Table<double>& values) {
+  require_shapes(points.shape(1) == factors.shape(1) && pairs.shape(1) == 2 &&
+                 values.shape(0) == pairs.shape(0));
+  const auto find = is_complex(factors.shape(1), values.shape(1))
+                        ? find_whitened_eigenvalues<Complex<double>>
+                        : find_whitened_eigenvalues<double>;
+  find(view(factors), open_points(points), view(pairs), view(values));
 }
 
 }  // namespace
 
 void bind_matrices(nb::module_& module) {
   define(module, "matrices", matrices);
-  define(module, "positive_eigenvalues", positive_eigenvalues, WithoutGil());
+  define(module, "eigensystems", eigensystems, WithoutGil());
+  define(module, "whitened_eigenvalues", whitened_eigenvalues, WithoutGil());
 }
 
 }  // namespace nnsembed

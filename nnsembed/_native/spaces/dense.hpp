@@ -19,7 +19,7 @@ class Dense {
 
  public:
   Dense() = default;
-  Dense(size_t rows, size_t columns)
+  [[gnu::noinline]] Dense(size_t rows, size_t columns)
       : rows_(rows),
         columns_(columns),
         stride_(stride_for(columns * kPair)),
@@ -47,10 +47,19 @@ class Dense {
   }
 
   // From or to entries that lie row by row. Those of a wide matrix are transposed.
-  void read(const double* entries, bool is_wide) {
-    match(is_wide, [&](size_t own, size_t other) { values_[own] = entries[other]; });
+  [[gnu::noinline]] void read(const double* entries, bool is_wide) {
+    const size_t width = columns_ * kPair, whole = width / kLanes<double> * kLanes<double>;
+    if (is_wide || width < kLanes<double>) {
+      return match(is_wide, [&](size_t own, size_t other) { values_[own] = entries[other]; });
+    }
+    // A last vector that overlaps the one before is quicker than a tail of single numbers.
+    for (size_t row = 0; row < rows_; ++row, entries += width) {
+      double* const own = reals()[row];
+      for (size_t at = 0; at < whole; at += kLanes<double>) store(own + at, load(entries + at));
+      store(own + width - kLanes<double>, load(entries + width - kLanes<double>));
+    }
   }
-  void write(double* entries, bool is_wide, double factor) const {
+  [[gnu::noinline]] void write(double* entries, bool is_wide, double factor) const {
     match(is_wide, [&](size_t own, size_t other) { entries[other] = values_[own] * factor; });
   }
 
@@ -68,7 +77,7 @@ class Dense {
   }
 
   // Leaves room for sixteenth powers. The unit is 0 for a zero matrix, and inf for an infinite one.
-  Scaling bring_into_range() {
+  [[gnu::noinline]] Scaling bring_into_range() {
     const double squares = sum_of_squares();
     if (1e-30 < squares && squares < 1e30) return {1, squares};
     const double largest = largest_of(values_.data(), values_.size());
@@ -101,8 +110,30 @@ class Dense {
     return (*this)(row, column) + conjugate((*this)(column, row));
   }
 
+  void set_to_adjoint(const Dense& other) {
+    for (size_t i = 0; i < rows_; ++i) {
+      for (size_t j = 0; j < columns_; ++j) set(i, j, conjugate(other(j, i)));
+    }
+  }
+
+  // The real matrix that multiplies a row of pairs as this does a row of complex numbers.
+  Matrix<const double> as_real(Aligned<double>& scratch) const {
+    if constexpr (kIsComplex<Number>) {
+      scratch.assign(2 * rows_ * stride_, 0);
+      const Matrix<double> doubled{scratch.data(), 2 * rows_, stride_};
+      for (size_t i = 0; i < rows_; ++i) {
+        for (size_t at = 0; at < 2 * columns_; ++at) {
+          doubled[2 * i][at] = reals()[i][at];
+          doubled[2 * i + 1][at] = at % 2 ? reals()[i][at - 1] : -reals()[i][at + 1];
+        }
+      }
+      return {doubled.data, doubled.rows, doubled.columns};
+    }
+    return reals();
+  }
+
   // gram = this* this. Either of `gram` and `scratch` may start empty.
-  void form_gram(Dense& gram, Aligned<double>& scratch) const {
+  [[gnu::noinline]] void form_gram(Dense& gram, Aligned<double>& scratch) const {
     if (gram.rows_ != columns_) gram = Dense(columns_, columns_);
     if constexpr (kIsComplex<Number>) {
       scratch.resize(2 * columns_ * stride_);

@@ -40,7 +40,7 @@ class EigenvalueBatch {
     links_[i + 1][matrix / kLanes<double>][matrix % kLanes<double>] = link;
   }
 
-  void solve() {
+  [[gnu::noinline]] void solve() {
     for (size_t last = diagonal_.size() - 1; last > 0; --last) {
       for (int step = 0; step < kMostQrSteps && qr_step(last); ++step) continue;
     }
@@ -70,7 +70,7 @@ class EigenvalueBatch {
       open[g] = links[last][g] > kNegligible + tolerance_ * magnitude(diagonal[last][g]);
       any_open |= open[g];
     }
-    if (!any(any_open)) return false;
+    if (!any(u64v(any_open))) return false;
 
     Groups shift, cosine, sine, gamma, pivot;  // Cosine, sine and pivot are squares.
     for (size_t g = 0; g < kGroups; ++g) {

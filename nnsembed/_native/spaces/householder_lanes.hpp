@@ -23,7 +23,7 @@ struct Reflection {
     scale = square > 0 ? inverse : f64v{};
   }
 
-  bool is_needed() const { return any(square > 0); }
+  bool is_needed() const { return any(u64v(square > 0)); }
 };
 
 // No lane's result depends on its neighbours. Norms must be of order 1.
@@ -32,11 +32,11 @@ class LaneHouseholder {
   using Packed = Lanes<Number>;
 
  public:
-  explicit LaneHouseholder(size_t side)
+  [[gnu::noinline]] explicit LaneHouseholder(size_t side)
       : side_(side), upper_(triangle(side)), image_(side), above_(side), scales_(side) {}
 
   // Takes factor * (matrix + matrix*).
-  void set(size_t lane, const Dense<Number>& matrix, double factor) {
+  [[gnu::noinline]] void set(size_t lane, const Dense<Number>& matrix, double factor) {
     Packed* entry = upper_.data();
     for (size_t i = 0, side = side_; i < side; ++i) {
       for (size_t j = 0; j <= i; ++j) {
@@ -46,7 +46,7 @@ class LaneHouseholder {
   }
 
   // Reduces the first `count` lanes. The others get copies, so they need no extra iterations later.
-  void reduce(size_t count) {
+  [[gnu::noinline]] void reduce(size_t count) {
     for (size_t lane = count; lane < kLanes<double>; ++lane) {
       for (Packed& entry : upper_) set_lane(entry, lane, in_lane(entry, 0));
     }

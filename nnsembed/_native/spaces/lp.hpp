@@ -25,16 +25,15 @@ struct Weights {
   }
 };
 
-template <class Power>
 class LpMetric final : public Metric {
  public:
-  LpMetric(const Points& points, Matrix<const double> queries, double p, Power power,
-           const Weights& weights, const std::optional<ByteNorm>& byte_norm)
+  LpMetric(const Points& points, Matrix<const double> queries, double p, const Weights& weights,
+           const std::optional<ByteNorm>& byte_norm)
       : points_(points),
         queries_(queries),
         p_(p),
-        power_(power),
-        rough_limit_(float(std::pow(kRoughMargin, power.p))),
+        power_(p),
+        rough_limit_(float(std::pow(kRoughMargin, power_.p))),
         weights_(weights),
         scales_(weights.scales),
         gaps_(padded<float>(points.width())) {
@@ -55,9 +54,14 @@ class LpMetric final : public Metric {
       }
       if (floats && is_beyond(points_.as<float>(row), floats, sink.limit)) return;
       const size_t count = subtract(row, wide);
-      if (!floats && count > kLanes<float> && is_beyond(sink.limit)) return;
+      // The cheaper test comes first.
+      const auto is_roughly_beyond = [&] {
+        return !floats && count > kLanes<float> && is_beyond(sink.limit);
+      };
+      if (!power_.is_fitted() && is_roughly_beyond()) return;
       const double largest = largest_of(gaps_.data(), count);
       if (largest > sink.limit * kProofMargin) return;
+      if (power_.is_fitted() && is_roughly_beyond()) return;
       if (!scales_.empty() && weights_.are_moderate && is_whole(p_) && has_room(largest, p_)) {
         return sink.take(place, weighted_norm(row, wide, count), kError);
       }
@@ -95,18 +99,22 @@ class LpMetric final : public Metric {
 
   // From gaps(at), the vector of gaps at that column as shares of the limit. Columns past the last
   // whole vector are left out, which only shortens the norm.
-  template <class Gaps>
-  bool exceeds_one(size_t count, Gaps gaps) const {
+  bool exceeds_one(size_t count, auto gaps) const {
+    return power_.visit([&](auto power) { return exceeds_one(count, gaps, power); });
+  }
+
+  template <class Power>
+  bool exceeds_one(size_t count, auto gaps, Power power) const {
     constexpr size_t lanes = kLanes<float>, stretch = 32 * lanes;
     float total = 0;
     for (size_t at = 0; at + lanes <= smaller(count, kLongestRoughSum);) {
       f32v even{}, odd{};
       const size_t end = smaller(count, at + stretch);
       for (; at + 2 * lanes <= end; at += 2 * lanes) {
-        even = Power::join(even, power_(gaps(at)));
-        odd = Power::join(odd, power_(gaps(at + lanes)));
+        even = Power::join(even, power(gaps(at)));
+        odd = Power::join(odd, power(gaps(at + lanes)));
       }
-      for (; at + lanes <= end; at += lanes) even = Power::join(even, power_(gaps(at)));
+      for (; at + lanes <= end; at += lanes) even = Power::join(even, power(gaps(at)));
       total = Power::join(total, reduce(Power::join(even, odd), Power::join));
       if (total > rough_limit_) return true;
     }
@@ -133,7 +141,7 @@ class LpMetric final : public Metric {
   const Points& points_;
   Matrix<const double> queries_;
   double p_;
-  Power power_;
+  RoughPower power_;
   float rough_limit_;
   const Weights& weights_;
   std::span<const double> scales_;

@@ -49,21 +49,23 @@ class Points {
   }
 
   template <class T>
-  void read(int32_t row, T* __restrict values) const {
+  [[gnu::noinline]] void read(int32_t row, T* __restrict values) const {
     with_row(row, [=, width = width_](const auto* __restrict point) {
       for (size_t at = 0; at < width; ++at) values[at] = T(point[at]);
     });
   }
 
   // Some rows in float64, which `values` then holds.
-  Matrix<const double> widen(std::span<const int32_t> rows, Aligned<double>& values) const {
+  [[gnu::noinline]] Matrix<const double> widen(std::span<const int32_t> rows,
+                                               Aligned<double>& values) const {
     values.resize(rows.size() * width_);
     for (size_t at = 0; const int32_t row : rows) read(row, &values[at++ * width_]);
     return {values.data(), rows.size(), width_};
   }
 
   // At most `most` rows from `first` on.
-  Matrix<const double> widen(size_t first, size_t most, Aligned<double>& values) const {
+  [[gnu::noinline]] Matrix<const double> widen(size_t first, size_t most,
+                                               Aligned<double>& values) const {
     const size_t rows = smaller(most, size() - first);
     values.resize(rows * width_);
     for (size_t row = 0; row < rows; ++row) read(int32_t(first + row), &values[row * width_]);
@@ -71,7 +73,8 @@ class Points {
   }
 
   // difference = point - query, in float64.
-  void subtract(int32_t row, const double* __restrict query, double* __restrict difference) const {
+  [[gnu::noinline]] void subtract(int32_t row, const double* __restrict query,
+                                  double* __restrict difference) const {
     with_row(row, [=, width = width_](const auto* __restrict point) {
       for (size_t at = 0; at < width; ++at) difference[at] = double(point[at]) - query[at];
     });
@@ -98,16 +101,27 @@ class NarrowQueries {
  public:
   NarrowQueries() = default;
 
-  explicit NarrowQueries(Matrix<const double> queries)
+  [[gnu::noinline]] explicit NarrowQueries(Matrix<const double> queries)
       : stride_(padded<T>(queries.columns)), values_(queries.rows * stride_), fits_(queries.rows) {
     constexpr double low = std::numeric_limits<T>::lowest(), high = std::numeric_limits<T>::max();
     for (size_t query = 0; query < queries.rows; ++query) {
       const double* __restrict const wide = queries[query];
       T* __restrict const narrow = &values_[query * stride_];
-      size_t misfits = 0;
-      for (size_t at = 0; at < queries.columns; ++at) {
-        narrow[at] = T(smaller(larger(wide[at], low), high));
+      size_t misfits = 0, at = 0;
+      // GCC does not vectorise the clipping by itself.
+      for (; at + kLanes<float> <= queries.columns; at += kLanes<float>) {
+        const auto clipped = [&](size_t from) {
+          return smaller(larger(load(wide + from), splat(low)), splat(high));
+        };
+        const f32v some = to_floats(clipped(at), clipped(at + kLanes<double>));
+        if constexpr (std::is_integral_v<T>) {
+          const auto whole = convert<Vector<T, kLanes<float> * sizeof(T)>>(convert<i32v>(some));
+          std::memcpy(narrow + at, &whole, sizeof whole);
+        } else {
+          store(narrow + at, some);
+        }
       }
+      for (; at < queries.columns; ++at) narrow[at] = T(smaller(larger(wide[at], low), high));
       for (size_t at = 0; at < queries.columns; ++at) misfits += narrow[at] != wide[at];
       fits_[query] = misfits == 0;
     }

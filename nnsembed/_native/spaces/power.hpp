@@ -68,7 +68,7 @@ inline auto with_whole_power(double exponent, Use use) {
 }
 
 // Replaces each of a padded count of values x >= 0 by x^exponent, which must not pass 2^1000.
-inline void raise(double* values, size_t count, double exponent) {
+[[gnu::noinline]] inline void raise(double* values, size_t count, double exponent) {
   const auto transform = [=](auto map) {
     for (size_t at = 0; at < count; at += kLanes<double>)
       store(values + at, map(load(values + at)));
@@ -103,7 +103,7 @@ inline double largest_of(const double* values, size_t count) {
 }
 
 // Divides by `divisor` > 0, even where its reciprocal would overflow.
-inline void divide(double* values, size_t count, double divisor) {
+[[gnu::noinline]] inline void divide(double* values, size_t count, double divisor) {
   const double lift = divisor < 0x1p-900 ? 0x1p200 : 1, factor = 1 / (divisor * lift);
   for (size_t at = 0; at < count; ++at) values[at] = values[at] * lift * factor;
 }
@@ -140,7 +140,7 @@ inline bool has_room(double value, double p) {
 
 // The l_p norm of a padded count of values, which it may overwrite, within a few ulps. No power
 // overflows, none that matters underflows, and a lone value is its own norm.
-inline double norm_of(double* values, size_t count, double largest, double p) {
+[[gnu::noinline]] inline double norm_of(double* values, size_t count, double largest, double p) {
   if (largest == 0 || largest == kInfinity || p > 1e18) return largest;
   if (!is_whole(p)) {
     for (size_t at = 0; at < count; ++at) values[at] = std::abs(values[at]) / largest;

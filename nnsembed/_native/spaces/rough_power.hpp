@@ -49,13 +49,36 @@ struct AnyPower {
   }
 };
 
-template <class Use>
-inline auto with_rough_power(double p, Use use) {
-  if (p == 1) return use(WholePower<1>{});
-  if (p == 2) return use(WholePower<2>{});
-  if (p == 4) return use(WholePower<4>{});
-  if (p > kLargestRoughPower) return use(LargestGap{});
-  return use(AnyPower{p});
-}
+// Whichever of those suits p. Only the innermost loops are compiled for each.
+class RoughPower {
+ public:
+  explicit RoughPower(double given)
+      : p(given > kLargestRoughPower ? 1 : given),
+        kind_(given == 1 || given == 2 || given == 4 ? int(given)
+              : given > kLargestRoughPower           ? kLargest
+                                                     : kAny) {}
+
+  const double p;
+
+  bool is_sum() const { return kind_ != kLargest; }
+  bool is_fitted() const { return kind_ == kAny; }
+
+  // Calls use(power) with the kind itself.
+  [[gnu::always_inline]] auto visit(auto use) const {
+    if (kind_ == 1) return use(WholePower<1>{});
+    if (kind_ == 2) return use(WholePower<2>{});
+    if (kind_ == 4) return use(WholePower<4>{});
+    if (kind_ == kLargest) return use(LargestGap{});
+    return use(AnyPower{p});
+  }
+
+  [[gnu::always_inline]] f32v operator()(f32v x) const {
+    return visit([x](auto power) { return power(x); });
+  }
+
+ private:
+  static constexpr int kAny = 0, kLargest = -1;
+  int kind_;
+};
 
 }  // namespace nnsembed

@@ -16,7 +16,7 @@ template <class Number>
 class Spectra {
  public:
   // `side` counts singular values.
-  Spectra(size_t side, double p)
+  [[gnu::noinline]] Spectra(size_t side, double p)
       : side_(side),
         p_(p),
         is_gram_enough_(p >= 2 || side <= kLargestGramSide),
@@ -92,7 +92,7 @@ class Spectra {
     double unit;
   };
 
-  void reduce(const Dense<Number>& matrix, double factor) {
+  [[gnu::noinline]] void reduce(const Dense<Number>& matrix, double factor) {
     if (side_ > kLargestLaneSide) {
       householder_.tridiagonalise(matrix, factor / 2);
       return enter(householder_.result());

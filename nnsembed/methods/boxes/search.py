@@ -66,6 +66,9 @@ class Boxes:
         each = _A_KEY + _A_COORDINATE * self.leaves.shape[1] + 8 * (request.share < 1)
         return scored * each + min(k, count) * self.collection.space.distance_work
 
+    def for_proofs(self, c: float) -> Self:
+        return self
+
     def search(
         self, queries: np.ndarray, request: Request, radii: np.ndarray, threads: int
     ) -> Answers:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnsembed import _native
 from nnsembed.methods.graph.quantizer import Quantizer
 from nnsembed.spaces.base import spectrum_norms
 from nnsembed.spaces.coordinates import Coordinates
@@ -98,7 +99,8 @@ def _nibble_grids(
     values: np.ndarray, coordinates: Coordinates, p: float, unit_gaps: np.ndarray
 ) -> Iterator[_Grid]:
     """Sixteen levels over sorted columns. So few are best spent where nearly all values lie."""
-    if values.shape[1] < _SHORTEST_FOR_NIBBLES or p > _LARGEST_P_FOR_NIBBLES:
+    is_long = values.shape[1] >= _SHORTEST_FOR_NIBBLES
+    if not (is_long and p <= _LARGEST_P_FOR_NIBBLES and _native.kernels.HAS_SHUFFLE):
         return
     gradients = np.linalg.norm(np.where(unit_gaps > 0, unit_gaps ** (p - 1), 0), axis=1)
     error = _NIBBLE_ERROR * float(np.median(gradients))  # of a distance

@@ -65,7 +65,8 @@ def walk_for(
             min(lists**2 / 40, 3 + lists / 8),
             2 * k + min(4 * whole, 240 + whole // 2, 1000),
         )
-        beams = (_beam(k, walking * 1.6**level, growth) for level in range(LEVELS + 1))
+        factor = _native.kernels.NOVEL_LISTS
+        beams = (_beam(k, walking * factor**level, growth) for level in range(LEVELS + 1))
         return Walk(0, entry_points, tuple(beams), keep, lists)
     beams = (_beam(k, effort * 2**level + added, growth) for level in range(LEVELS + 1))
     return Walk(2 + whole // 64, 20 + whole // 4, tuple(beams), keep)

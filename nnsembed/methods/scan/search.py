@@ -19,7 +19,7 @@ from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import number_field
 
 # Work, from timing the kernels on the benchmark's sets.
-_A_LINE = 2.5  # one column of one block
+_A_LINE, _A_LINE_UNSHUFFLED = 2.5, 150  # one column of one block; with a look-up for each point
 _A_TABLE = 40  # one column's tables for one query, with their refills
 _ENCODING, _FITTING = 0.9, 6000  # a coordinate; a column
 _SELECTING, _LISTING = 4, 0.5  # a row, to pick the allowed in the vertices' order or in their own
@@ -87,7 +87,7 @@ class Scan:
         tiers = self.bounds.tiers if isinstance(self.bounds, Cells) else ()
         tables = _A_TABLE * sum(len(tier.edges) for tier in tiers)
         measuring = found.evaluations.mean() * self.collection.screening_work
-        return float(tables + _A_LINE * lines.mean() + measuring)
+        return float(tables + self._line_work * lines.mean() + measuring)
 
     def for_proofs(self, c: float) -> Self:
         """For radii c times shorter than the neighbours', at which the groups alone may do."""
@@ -128,6 +128,11 @@ class Scan:
         return replace(self, collection=collection, bounds=bounds)
 
     @property
+    def _line_work(self) -> float:
+        is_quick = _native.kernels.HAS_SHUFFLE or isinstance(self.bounds, Steps)
+        return _A_LINE if is_quick else _A_LINE_UNSHUFFLED
+
+    @property
     def _columns(self) -> int:
         return (
             len(self.bounds.coordinates.scales) if self.bounds else self.collection.points[0].size
@@ -142,7 +147,9 @@ class Scan:
     def bounded_work(self, request: Request, count: float) -> float:
         """For a query on `count` points that have codes."""
         space, k = self.collection.space, request.k or USUAL_K
-        bounding = self._columns * (_A_TABLE + _A_LINE * self.columns_read * count / BLOCK_ROWS)
+        bounding = self._columns * (
+            _A_TABLE + self._line_work * self.columns_read * count / BLOCK_ROWS
+        )
         survivors = min(count, self.survivors * (k / USUAL_K) ** _SURVIVOR_GROWTH)
         return (
             bounding

@@ -27,7 +27,7 @@ class Eigensystems {
     householder_.set(lane, matrix, factor);
   }
 
-  void solve(size_t count) {
+  [[gnu::noinline]] void solve(size_t count) {
     householder_.reduce(count);
     make_real();
     std::ranges::fill(rotated_, f64v{});
@@ -44,6 +44,10 @@ class Eigensystems {
 
   // The caller may change them before `compose`.
   std::span<f64v> eigenvalues() { return diagonal_; }
+
+  Number component(size_t lane, size_t row, size_t vector) const {
+    return in_lane(components_[row * side_ + vector], lane);
+  }
 
   // Gives the first matrices the eigenvectors of their lanes, with the present eigenvalues.
   void compose(std::span<Dense<Number>> matrices) {
@@ -78,7 +82,7 @@ class Eigensystems {
   // Lanes where row `last` has split off stay as they are.
   bool qr_step(size_t last) {
     const auto open = magnitude(beside_[last - 1]) > kNegligible;
-    if (!any(open)) return false;
+    if (!any(u64v(open))) return false;
     const f64v shift = wilkinson_shift(diagonal_[last - 1], diagonal_[last],
                                        beside_[last - 1] * beside_[last - 1] + kTiny * kTiny);
     f64v cosine = splat(1.0), sine{}, pivot = diagonal_[0] - shift;
