@@ -33,7 +33,7 @@ def write_json(path: FilePath, document: object) -> None:
 
 def problem_title(problem: dict[str, Any]) -> str:
     """The data and the norm, in a line."""
-    norm = "l_" if problem["norm"] == "lp" else "Schatten-"
+    norm = {"lp": "l_", "schatten": "Schatten-", "riemann": "riemann, p="}[problem["norm"]]
     shape = " x ".join(map(str, problem["shape"]))
     return f"{problem['points']:,} points of {shape} {problem['dtype']}, {norm}{problem['p']:g}"
 

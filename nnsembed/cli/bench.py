@@ -22,7 +22,7 @@ from nnsembed.spaces import as_points, space_for
 from nnsembed.storage.atomic import check_writable
 
 
-@click.command("bench")
+@click.command("bench", cls=options.GroupedCommand)
 @click.argument("data")
 @click.argument("queries", required=False)
 @options.norm

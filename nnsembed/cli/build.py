@@ -17,7 +17,7 @@ from nnsembed.storage.atomic import check_writable
 from nnsembed.storage.lock import write_lock
 
 
-@click.command("build", cls=options.BuildCommand)
+@click.command("build", cls=options.GroupedCommand)
 @click.argument("data", nargs=-1, required=True)
 @click.option(
     "-o",

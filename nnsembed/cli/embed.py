@@ -24,7 +24,7 @@ from nnsembed.storage.atomic import check_writable
 _STDOUT = ("-", "/dev/stdout")
 
 
-@click.command("embed")
+@click.command("embed", cls=options.GroupedCommand)
 @click.argument("data", nargs=-1, required=True)
 @click.option(
     "-o",

@@ -14,7 +14,7 @@ from nnsembed.spaces.sparse_rows import stacked
 from nnsembed.storage.atomic import check_writable
 
 
-@click.command("nearest")
+@click.command("nearest", cls=options.GroupedCommand)
 @click.argument("data")
 @click.argument("queries", required=False)
 @options.norm

@@ -109,23 +109,26 @@ def reading(callback: Callback) -> Callback:
     return bundled
 
 
-class BuildCommand(click.Command):
-    """Its help lists the options under headings."""
+class GroupedCommand(click.Command):
+    """Its help lists the options under those headings that have several."""
 
     _HEADINGS = MappingProxyType(
         {
             "The distance": ("norm", "p", "transform", "weights"),
             "The input": ("shape", "labels", *_READING),
             "The guarantee": ("radius", "c", "success", "hash"),
+            "The output": ("output", "output_format", "no_header", "stats", "check"),
             "Scale": ("shards", "scheduler", "threads"),
         }
     )
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = {option.name: option.get_help_record(ctx) for option in self.get_params(ctx)}
+        options = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
+        records = {option.name: option.get_help_record(ctx) for option in options}
         groups = {
-            heading: [records.pop(name) for name in names]
+            heading: [records.pop(name) for name in names if name in records]
             for heading, names in self._HEADINGS.items()
+            if len(records.keys() & names) > 1
         }
         for heading, own in {"Options": list(records.values()), **groups}.items():
             with formatter.section(heading):

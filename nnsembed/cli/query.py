@@ -13,7 +13,7 @@ from nnsembed.formats.parts import files_of
 from nnsembed.storage.atomic import check_writable
 
 
-@click.command("query")
+@click.command("query", cls=options.GroupedCommand)
 @click.argument("path", metavar="INDEX")
 @click.argument("queries", required=False)
 @search_options.request

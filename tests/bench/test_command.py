@@ -109,3 +109,9 @@ def test_held_out_queries_are_not_indexed():
 def test_bad_input_is_refused_before_the_build(arguments, code, words):
     with mock.patch("nnsembed.build", side_effect=AssertionError):
         assert words in run("bench", *arguments).refusal(code)
+
+
+@pytest.mark.parametrize("norm, title", [("schatten", "Schatten-2"), ("riemann", "riemann, p=2")])
+def test_the_title_names_the_norm(norm, title):
+    np.save("diagonal.npy", np.eye(3) * np.random.default_rng(0).uniform(1, 2, (40, 3, 1)))
+    assert title in run("bench", "diagonal.npy", "--norm", norm).succeeded().stdout

@@ -1,5 +1,6 @@
 """Help, and mistakes on the command line."""
 
+import re
 import subprocess
 import sys
 
@@ -15,6 +16,13 @@ QUERY = "query index.msgpack queries.npy"
 def test_help_gives_examples(command):
     text = run(*command.split(), "--help").succeeded().stdout
     assert f"nnsembed {command}" in text.partition("Example")[2]
+
+
+@pytest.mark.parametrize("command", ["build", "query", "nearest", "embed", "bench"])
+def test_help_groups_the_options_and_lists_nothing_else(command):
+    listed = run(command, "--help").succeeded().stdout.partition("Options:\n")[2]
+    assert "\nThe input:\n" in listed
+    assert set(re.findall(r"^  (\S)", listed, re.M)) == {"-"}
 
 
 def test_no_arguments_list_the_commands():
