@@ -8,8 +8,9 @@ BENCH_FLAGS ?=
 NATIVE := $(shell find nnsembed/_native -name '*.cpp' -o -name '*.hpp')
 SOURCES := pyproject.toml nnsembed/_native/CMakeLists.txt $(NATIVE) $(shell find nnsembed -name '*.py')
 SANITIZED := build/sanitized
+CLANG ?= clang++-14
 
-.PHONY: demo test lint sanitize bench clean
+.PHONY: demo test lint sanitize clang arm wheel bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/nnsembed build sample_data/fashion.npy --norm lp --p 4 -o demo.msgpack
@@ -34,11 +35,28 @@ sanitize: $(VENV)/.installed $(VENV)/.extra-test
 		$(BIN)/pytest -n auto --capture=sys tests/native tests/forest tests/index \
 		--ignore tests/index/test_recall.py --ignore tests/index/test_other_p.py
 
+# With no SSSE3, so that the primitives in plain C++ are checked too.
+clang: $(VENV)/.installed $(VENV)/.extra-test
+	CXX=$(CLANG) $(BIN)/pip install --quiet --no-deps --upgrade --target build/clang . \
+		-C cmake.define.NNSEMBED_WERROR=ON -C cmake.define.NNSEMBED_SSSE3=OFF
+	PYTHONPATH=$(abspath build/clang) $(BIN)/pytest -n auto tests/native
+
+arm: | $(BIN)/pip
+	.ci/arm $(BIN)
+
+# dist/ then holds all that an install needs.
+wheel: | $(BIN)/pip
+	rm -rf build/wheel dist/nnsembed-*.whl
+	$(BIN)/pip install --quiet auditwheel patchelf
+	$(BIN)/pip wheel --quiet --no-deps -w build/wheel . -C cmake.define.NNSEMBED_EVERY_CPU=ON
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair -w dist build/wheel/*.whl
+	$(BIN)/pip download --quiet --only-binary :all: -d dist dist/nnsembed-*.whl
+
 bench: $(VENV)/.installed $(VENV)/.extra-peers $(VENV)/.extra-datasets $(VENV)/.extra-plot
 	$(BIN)/python -m benchmarks $(DATA) $(DATA)/results $(BENCH_FLAGS)
 
 clean:
-	rm -rf $(VENV) build demo.msgpack
+	rm -rf $(VENV) build dist demo.msgpack
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
