@@ -1,16 +1,17 @@
 """Sparse rows, other exponents, and positive definite matrices."""
 
 import tempfile
-import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import save_npz
 
 import nnsembed
 from benchmarks import datasets
+from benchmarks.processes import NNSEMBED, peak_memory
 from benchmarks.rows import Row, at_least, at_most, size_row, speed_row, speed_up_row, time_row
 from benchmarks.workbench import INF, Case, Workbench
 from nnsembed.bench.race import race
@@ -37,12 +38,17 @@ def sparse(_bench: Workbench) -> Iterator[Row]:
         yield speed_up_row(f"`tfidf`, p={p:g}", ours, "scikit-learn, p=1", theirs, at_least(20))
 
     given = sum(array.nbytes for array in (points.data, points.indices, points.indptr))
-    tracemalloc.start()
     with tempfile.TemporaryDirectory() as folder:
-        nnsembed.build(points).save(path := Path(folder) / "index")
-        peak, size = tracemalloc.get_traced_memory()[1], path.stat().st_size
-    tracemalloc.stop()
-    yield size_row("`tfidf`, allocated by the build", peak, "the CSR arrays", given, at_most(5))
+        data, index = Path(folder) / "rows.npz", Path(folder) / "index"
+
+        def peak_of(rows: Any) -> int:
+            save_npz(data, rows, compressed=False)
+            return peak_memory([*NNSEMBED, "build", str(data), "-o", str(index)])
+
+        idle = peak_of(points[:10])
+        peak, size = peak_of(points) - idle, index.stat().st_size
+    what = "`tfidf`, the build's peak memory beyond that of ten rows"
+    yield size_row(what, peak, "the CSR arrays", given, at_most(5))
     yield size_row("`tfidf`, index file", size, "the CSR arrays", given, at_most(5))
 
     def first_answer(rows: Any) -> None:
