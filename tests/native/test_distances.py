@@ -9,7 +9,7 @@ from nnsembed.arrays import NONE, Lists
 from nnsembed.spaces import LpSpace, SchattenSpace
 from nnsembed.spaces.collection import Collection
 
-EXPONENTS = (1, 1.0001, 1.5, 2, 2.7, 3, 4, 6, 8, 10, 12, 31, 33.5, 1000, 1e15, np.inf)
+EXPONENTS = (0.5, 1, 1.0001, 1.5, 2, 2.7, 3, 4, 6, 8, 10, 12, 31, 33.5, 1000, 1e15, np.inf)
 
 
 def measure(points, queries, p, radii=np.inf, weights=None):

@@ -52,9 +52,17 @@ inline f64v exp2_of(f64v y) {
 // Whole exponents are multiplied out, which is exact on small whole numbers.
 inline bool is_whole(double exponent) { return exponent <= 32 && exponent == std::floor(exponent); }
 
-// Calls use(power), where power(x) is x^exponent for a whole exponent.
+// The usual fractions need only one square root more.
+inline bool is_multiplied_out(double exponent) {
+  return is_whole(exponent) || exponent == 0.5 || exponent == 1.5;
+}
+
+// Calls use(power), where power(x) is x^exponent for such an exponent.
 template <class Use>
-inline auto with_whole_power(double exponent, Use use) {
+inline auto with_multiplied_power(double exponent, Use use) {
+  if (!is_whole(exponent)) {
+    return use([=](f64v x) { return exponent < 1 ? square_root(x) : x * square_root(x); });
+  }
   if (exponent == 1) return use([](f64v x) { return x; });
   if (exponent == 2) return use([](f64v x) { return x * x; });
   if (exponent == 4) return use([](f64v x) { return (x * x) * (x * x); });
@@ -73,7 +81,7 @@ inline auto with_whole_power(double exponent, Use use) {
     for (size_t at = 0; at < count; at += kLanes<double>)
       store(values + at, map(load(values + at)));
   };
-  if (is_whole(exponent)) return with_whole_power(exponent, transform);
+  if (is_multiplied_out(exponent)) return with_multiplied_power(exponent, transform);
   // Two short loops overlap their latencies better than one long one.
   transform([=](f64v x) { return x > 0 ? log2_of(x) * exponent : splat(-kInfinity); });
   transform([](f64v y) { return y > -1000 ? exp2_of(larger(y, splat(-1000.0))) : f64v{}; });
@@ -142,7 +150,7 @@ inline bool has_room(double value, double p) {
 // overflows, none that matters underflows, and a lone value is its own norm.
 [[gnu::noinline]] inline double norm_of(double* values, size_t count, double largest, double p) {
   if (largest == 0 || largest == kInfinity || p > 1e18) return largest;
-  if (!is_whole(p)) {
+  if (!is_multiplied_out(p)) {
     for (size_t at = 0; at < count; ++at) values[at] = std::abs(values[at]) / largest;
     raise(values, count, p);
     return largest * root(careful_sum(values, count, 1, [](f64v x) { return x; }), p);
@@ -154,7 +162,7 @@ inline bool has_room(double value, double p) {
     unit = std::ldexp(1.0, std::ilogb(largest));
     divide(values, count, unit);
   }
-  return with_whole_power(p, [=](auto power) {
+  return with_multiplied_power(p, [=](auto power) {
     const double top = power(splat(largest / unit))[0];
     const double sum = careful_sum(values, count, top, [=](f64v x) { return power(magnitude(x)); });
     return sum == top ? largest : larger(largest, unit * root(sum, p));
