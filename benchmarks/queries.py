@@ -108,7 +108,8 @@ def _race_rows(case: Case, outcome: Race, factor: float) -> Iterator[Row]:
             what = f"{case}, `--recall {asked}`"
             yield speed_row(what, ours, theirs, at_least(factor), results=outcome.results())
     if by_hand := fastest([*outcome.efforts, outcome.scan], DEFAULT_RECALL):
-        default = outcome.requests[DEFAULT_RECALL]
+        # In the race, the default finds the caches as the peers left them, and warms them for this.
+        ((default, by_hand),) = retime([outcome.requests[DEFAULT_RECALL], by_hand], rounds=9)
         yield speed_row(f"{case}, the default", default, by_hand, at_least(1 / 1.2))
 
 

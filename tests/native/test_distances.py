@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -9,7 +11,7 @@ from nnsembed.arrays import NONE, Lists
 from nnsembed.spaces import LpSpace, SchattenSpace
 from nnsembed.spaces.collection import Collection
 
-EXPONENTS = (0.5, 1, 1.0001, 1.5, 2, 2.7, 3, 4, 6, 8, 10, 12, 31, 33.5, 1000, 1e15, np.inf)
+EXPONENTS = (1, 1.0001, 1.5, 2, 2.7, 3, 4, 6, 8, 10, 12, 31, 33.5, 1000, 1e15, np.inf)
 
 
 def measure(points, queries, p, radii=np.inf, weights=None):
@@ -48,6 +50,18 @@ def test_every_finite_float16_is_read_exactly():
 @pytest.mark.parametrize("shape", [(13,), (3, 5)])
 def test_no_power_overflows_or_vanishes(scale, shape):
     assert_true_distances(scale * gaussian(5, *shape), scale * gaussian(2, *shape, seed=1))
+
+
+@pytest.mark.parametrize("scale", [1e-310, 1e-200, 1, 1e200, 1e300])
+@pytest.mark.parametrize("p", [0.5, 1.5])
+def test_powers_by_a_square_root_are_good_to_the_last_places(p, scale):
+    points = scale * gaussian(9, 21)
+    points[0, 1:] = 0
+    found = measure(points, np.zeros((1, 21)), p)[0]
+    assert found[0] == abs(points[0, 0])
+    expected = [sum(abs(Decimal(x)) ** Decimal(p) for x in row) for row in points]
+    expected = [float(each ** (1 / Decimal(p))) for each in expected]
+    np.testing.assert_allclose(found, expected, rtol=1e-15, atol=1e-323)
 
 
 @pytest.mark.parametrize("p", [1, 2, 2.7, np.inf])
