@@ -64,6 +64,16 @@ def test_powers_by_a_square_root_are_good_to_the_last_places(p, scale):
     np.testing.assert_allclose(found, expected, rtol=1e-15, atol=1e-323)
 
 
+@pytest.mark.parametrize("p", [0.02, 0.5, 0.999, 1.5, 3, 8, 30.5, 100])
+def test_no_bound_on_bytes_rules_out_a_point_at_the_radius(p):
+    """Each row holds one gap alone, so no table's slack can hide another's excess."""
+    points, query = np.arange(256, dtype="u1").repeat(70).reshape(256, 70), np.zeros((1, 70), "u1")
+    true = np.arange(256) * 70 ** (1 / p)
+    np.testing.assert_allclose(measure(points, query, p)[0], true, rtol=1e-12)
+    found = measure(points, query.repeat(256, axis=0), p, radii=true * (1 + 1e-12))
+    np.testing.assert_array_equal(np.isfinite(found), np.tri(256, dtype=bool))
+
+
 @pytest.mark.parametrize("p", [1, 2, 2.7, np.inf])
 def test_weights_mean_what_they_do_in_scipy(p):
     points, queries = gaussian(9, 7), gaussian(3, 7, seed=1)

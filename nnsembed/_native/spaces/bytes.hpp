@@ -5,6 +5,7 @@
 #include <numeric>
 #include <optional>
 
+#include "spaces/byte_bound.hpp"
 #include "spaces/power.hpp"
 
 namespace nnsembed {
@@ -15,6 +16,7 @@ class ByteNorm {
 
   ByteNorm(size_t width, double p) : width_(width), p_(p), gaps_(padded<uint8_t>(width)) {
     if (p == 1 || p == 2 || p == 4 || p == kInfinity) return;
+    if (kHasShuffle) bound_.emplace(p);
     // Powers are split as in `careful_sum`, on one grid that suits the largest.
     const double grid = 2 * std::pow(255, p) * double(gaps_.size());
     powers_.resize(256);
@@ -35,6 +37,9 @@ class ByteNorm {
     }
     return largest;
   }
+
+  // A quick test, where `norm` would look up each gap.
+  bool exceeds(double limit) { return bound_ && bound_->exceeds(gaps_, limit); }
 
   // Nothing if the gaps are so small that the table's grid would not sum them carefully.
   std::optional<double> norm(uint8_t largest) const {
@@ -110,6 +115,7 @@ class ByteNorm {
   double p_, least_careful_ = 0;
   Aligned<uint8_t> gaps_;
   std::vector<Pair> powers_;
+  std::optional<ByteBound> bound_;
 };
 
 }  // namespace nnsembed

@@ -49,7 +49,7 @@ class LpMetric final : public Metric {
     points_.for_each(rows, [&](size_t place, int32_t row) {
       if (bytes) {
         const uint8_t largest = byte_norm_->subtract(points_.as<uint8_t>(row), bytes);
-        if (largest > sink.limit) return;
+        if (largest > sink.limit || byte_norm_->exceeds(sink.limit)) return;
         if (const auto norm = byte_norm_->norm(largest)) return report(sink, place, *norm, largest);
       }
       if (floats && is_beyond(points_.as<float>(row), floats, sink.limit)) return;
