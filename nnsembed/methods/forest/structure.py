@@ -14,6 +14,7 @@ from nnsembed.methods.forest.geometry import Embedding, Geometry, nearest_on_eac
 from nnsembed.methods.forest.guarantee import Guarantee, Shape
 from nnsembed.methods.forest.near import NearForest, shape_for
 from nnsembed.methods.forest.regions import Fit, Split, divide
+from nnsembed.parallel import row_blocks
 from nnsembed.progress import Progress
 from nnsembed.storage.container import array_field
 
@@ -198,8 +199,11 @@ def _search(region: Region, whole: Geometry, queries: np.ndarray, within: float)
     geometry = whole._replace(rows=region.rows, embedding=region.embedding)
     if region.forest:
         return region.forest.query(geometry, queries, within)
-    everything = Lists.of_rows(np.tile(np.arange(len(region.rows)), (len(queries), 1)))
-    return nearest_on_each(geometry, queries, everything, within)
+    parts, places = [], np.arange(len(region.rows))
+    for block in row_blocks((len(queries), len(places))):
+        everything = Lists.of_rows(np.tile(places, (block.stop - block.start, 1)))
+        parts.append((block, nearest_on_each(geometry, queries[block], everything, within)))
+    return Answers.gathered(len(queries), parts)
 
 
 def _split(
