@@ -6,34 +6,33 @@
 namespace nnsembed {
 namespace {
 
+// Whether a flat row of so many entries holds pairs.
+bool is_complex(size_t width, size_t entries) {
+  require_shapes(entries > 0 && (width == entries || width == 2 * entries));
+  return width > entries;
+}
+
 Collection matrices(AnyTable table, Row<const int32_t> next_copy, double p, size_t rows,
                     size_t columns) {
   const size_t entries = rows * columns;
-  const auto is_real_or_complex = [=](size_t width) {
-    return width == entries || width == 2 * entries;
-  };
-  require_shapes(entries > 0 && is_real_or_complex(table.shape(1)));
-  return {
-      table, next_copy,
-      [=](const Points& points, Matrix<const double> queries) -> std::unique_ptr<Metric> {
-        require_shapes(is_real_or_complex(queries.columns) && queries.columns >= points.width());
-        if (queries.columns == entries) {
-          return std::make_unique<SchattenMetric<double>>(points, queries, p, rows, columns);
-        }
-        return std::make_unique<SchattenMetric<Complex<double>>>(points, queries, p, rows, columns);
-      }};
-}
-
-bool is_complex(size_t width, size_t side) {
-  require_shapes(side > 0 && (width == side * side || width == 2 * side * side));
-  return width > side * side;
+  const bool are_points_complex = is_complex(table.shape(1), entries);
+  return {table, next_copy,
+          [=](const Points& points, Matrix<const double> queries) -> std::unique_ptr<Metric> {
+            const bool has_pairs = is_complex(queries.columns, entries);
+            require_shapes(has_pairs || !are_points_complex);
+            if (!has_pairs) {
+              return std::make_unique<SchattenMetric<double>>(points, queries, p, rows, columns);
+            }
+            return std::make_unique<SchattenMetric<Complex<double>>>(points, queries, p, rows,
+                                                                     columns);
+          }};
 }
 
 void eigensystems(const Table<const double>& matrices, const Table<double>& values,
                   const Table<double>& vectors) {
   require_shapes(values.shape(0) == matrices.shape(0) && vectors.shape(0) == matrices.shape(0) &&
                  vectors.shape(1) == matrices.shape(1));
-  const auto find = is_complex(matrices.shape(1), values.shape(1))
+  const auto find = is_complex(matrices.shape(1), values.shape(1) * values.shape(1))
                         ? find_eigensystems<Complex<double>>
                         : find_eigensystems<double>;
   find(view(matrices), view(values), view(vectors));
@@ -43,7 +42,7 @@ void whitened_eigenvalues(const Table<const double>& factors, const AnyTable& po
                           const Table<const int64_t>& pairs, const Table<double>& values) {
   require_shapes(points.shape(1) == factors.shape(1) && pairs.shape(1) == 2 &&
                  values.shape(0) == pairs.shape(0));
-  const auto find = is_complex(factors.shape(1), values.shape(1))
+  const auto find = is_complex(factors.shape(1), values.shape(1) * values.shape(1))
                         ? find_whitened_eigenvalues<Complex<double>>
                         : find_whitened_eigenvalues<double>;
   find(view(factors), open_points(points), view(pairs), view(values));
