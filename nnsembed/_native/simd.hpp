@@ -46,10 +46,26 @@ inline f64v magnitude(f64v x) { return f64v(u64v(x) & ~(uint64_t{1} << 63)); }
 
 inline f32v gap(f32v a, f32v b) { return magnitude(a - b); }
 
-inline f64v square_root(f64v x) {
-  f64v roots;
-  for (size_t lane = 0; lane < kLanes<double>; ++lane) roots[lane] = std::sqrt(x[lane]);
+template <class V>
+inline V square_root(V x) {
+  V roots;
+  for (size_t lane = 0; lane < sizeof x / sizeof x[0]; ++lane) roots[lane] = std::sqrt(x[lane]);
   return roots;
+}
+
+// The same for many finite values in a row. It takes longer, but leaves the one divider free.
+inline f64v streamed_square_root(f64v x) {
+#if defined(NNSEMBED_X86) && NNSEMBED_VECTOR_BYTES == 64
+  const f64v guess = _mm512_maskz_rsqrt14_pd(_mm512_cmp_pd_mask(x, f64v{}, _CMP_GT_OQ), x);
+  f64v root = x * guess, half_inverse = guess / 2;
+  for (int step = 0; step < 2; ++step) {  // Goldschmidt's iteration.
+    const f64v error = _mm512_fnmadd_pd(root, half_inverse, splat(0.5));
+    root += root * error, half_inverse += half_inverse * error;
+  }
+  return _mm512_fmadd_pd(_mm512_fnmadd_pd(root, root, x), half_inverse, root);
+#else
+  return square_root(x);
+#endif
 }
 
 // Joins the halves of a vector until 16 bytes are left.
@@ -82,6 +98,24 @@ inline V shifted_in(V before, V vector) {
   return [&]<size_t... Lane>(std::index_sequence<Lane...>) {
     return __builtin_shufflevector(before, vector, (Lane + lanes - 1)...);
   }(std::make_index_sequence<lanes>());
+}
+
+// Each round interleaves the upper half of the rows with the lower.
+[[gnu::always_inline]] inline void transpose(f32v (&rows)[kLanes<float>]) {
+  constexpr size_t lanes = kLanes<float>, half = lanes / 2;
+  const auto interleave = [&]<size_t... Lane>(std::index_sequence<Lane...>) {
+    f32v mixed[lanes];
+#pragma GCC unroll 8
+    for (size_t at = 0; at < half; ++at) {
+      const f32v a = rows[at], b = rows[half + at];
+      mixed[2 * at] = __builtin_shufflevector(a, b, (Lane / 2 + Lane % 2 * lanes)...);
+      mixed[2 * at + 1] = __builtin_shufflevector(a, b, (half + Lane / 2 + Lane % 2 * lanes)...);
+    }
+#pragma GCC unroll 16
+    for (size_t at = 0; at < lanes; ++at) rows[at] = mixed[at];
+  };
+#pragma GCC unroll 4
+  for (size_t span = 1; span < lanes; span *= 2) interleave(std::make_index_sequence<lanes>());
 }
 
 // One vector of floats from two of doubles.

@@ -153,6 +153,34 @@ def test_real_points_meet_hermitian_queries():
     np.testing.assert_allclose(found, oracles.norms(points - query, 1), rtol=1e-12)
 
 
+@pytest.mark.parametrize("side", [1, 2, 3, 5, 8, 12, 16, 17, 32])
+@pytest.mark.parametrize("p", [1, 1.5, 3, 7, 50, 1000, np.inf])
+def test_no_float32_bound_rules_out_a_matrix_at_the_radius(side, p):
+    places = np.arange(side)
+    spectra = np.ones(side), places == 0, (-1.0) ** places, np.geomspace(1, 1e-9, side)
+    skew = np.triu(np.ones((side, side)), 1) - np.tril(np.ones((side, side)), -1)
+    points = np.concatenate([
+        [with_eigenvalues(values, "symmetric") for values in spectra],
+        [np.diag(values) for values in spectra],
+        [toeplitz(places == min(1, side - 1)), np.ones((side, side)), skew + 1e-7],
+        *(matrices_of(kind, 150, side, side) for kind in ("symmetric", "square")),
+    ])  # fmt: skip
+    points /= oracles.norms(points, p)[:, None, None]
+    for scale in (1e-40, 1e-14, 1, 1e14):
+        np.testing.assert_allclose(norms(scale * points, p, scale * (1 + 1e-5)), scale, rtol=1e-5)
+
+
+@pytest.mark.parametrize("p", [1, 2.5, np.inf])
+@pytest.mark.parametrize(("count", "k"), [(9, 1), (70, 10), (700, 10), (700, 300)])
+def test_candidates_bounded_in_float32_are_ranked_as_by_the_svd(p, count, k):
+    stack = matrices_of("symmetric", count, 9, 9)
+    sizes = 1 + np.random.default_rng(0).permutation(count) * 1e-4  # closer than the bounds tell
+    points = stack * (sizes / oracles.norms(stack, p))[:, None, None]
+    collection = Collection.of(SchattenSpace(p, (9, 9)), points)
+    found = collection.rerank(np.zeros((1, 9, 9)), np.arange(count, dtype=np.int32)[None], k)
+    assert found.rows[0].tolist() == np.argsort(sizes)[:k].tolist()
+
+
 def test_a_bound_that_seldom_rejects_loses_no_neighbour():
     points = gaussian(300, 1, 1) ** 2 * matrices_of("symmetric", 300, 5, 5)
     sizes = oracles.norms(points, 1)

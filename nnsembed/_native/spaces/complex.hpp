@@ -30,8 +30,12 @@ template <class Number>
 constexpr size_t kParts = sizeof(Number) / sizeof(double);
 template <class Number>
 constexpr bool kIsComplex = kParts<Number> == 2;
+
+// Bounds also put floats in lanes.
 template <class Number>
-using Lanes = std::conditional_t<kIsComplex<Number>, Complex<f64v>, f64v>;
+using RealOf = std::conditional_t<std::is_same_v<Number, float>, float, double>;
+template <class Number>
+using Lanes = std::conditional_t<kIsComplex<Number>, Complex<f64v>, Vector<RealOf<Number>>>;
 
 // Each function comes for real numbers and then for complex ones.
 template <class Real>
@@ -90,7 +94,10 @@ inline void set_lane(Complex<f64v>& z, size_t lane, Complex<double> value) {
 }
 
 // x / |x|, or 1 for a number so small that its square has lost digits.
-inline f64v phase_of(f64v x) { return x < 0 ? splat(-1.0) : splat(1.0); }
+template <class Reals>
+Reals phase_of(Reals x) {
+  return x < 0 ? Reals{} - 1 : Reals{} + 1;
+}
 inline Complex<f64v> phase_of(Complex<f64v> z) {
   constexpr double least = 1e-290;
   const f64v square = inner(z, z), inverse = 1 / square_root(larger(square, splat(least)));

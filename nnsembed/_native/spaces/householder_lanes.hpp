@@ -8,19 +8,22 @@ namespace nnsembed {
 // I - scale * u u* takes a vector x to -shift * e, where u = x + shift * e and e is an axis.
 template <class Packed>
 struct Reflection {
-  // A shorter x is rounding, and counts as zero. That ends the work on a matrix of low rank early.
-  static constexpr double kLeastSquare = 1e-31;
+  using Reals = decltype(real_part(Packed{}));
+  using Real = std::remove_cvref_t<decltype(Reals{}[0])>;
 
-  f64v square;
+  // A shorter x is rounding, and counts as zero. That ends the work on a matrix of low rank early.
+  static constexpr Real kLeastSquare = std::is_same_v<Real, float> ? 1e-13 : 1e-31;
+
+  Reals square;
   Packed shift;
-  f64v scale;
+  Reals scale;
 
   // From the squared length of x, and its entry along e.
-  Reflection(f64v squares, Packed pivot)
-      : square(squares > kLeastSquare ? squares : f64v{}),
+  Reflection(Reals squares, Packed pivot)
+      : square(squares > kLeastSquare ? squares : Reals{}),
         shift(phase_of(pivot) * square_root(square)) {
-    const f64v inverse = 1 / larger(square + inner(shift, pivot), splat(kLeastSquare));
-    scale = square > 0 ? inverse : f64v{};
+    const Reals inverse = 1 / larger(square + inner(shift, pivot), splat(kLeastSquare));
+    scale = square > 0 ? inverse : Reals{};
   }
 
   bool is_needed() const { return any(u64v(square > 0)); }
@@ -30,6 +33,7 @@ struct Reflection {
 template <class Number>
 class LaneHouseholder {
   using Packed = Lanes<Number>;
+  using Reals = Vector<RealOf<Number>>;
 
  public:
   [[gnu::noinline]] explicit LaneHouseholder(size_t side)
@@ -45,11 +49,25 @@ class LaneHouseholder {
     }
   }
 
+  // The same in all lanes, from the entries row by row.
+  void set_all(const Packed* entries) {
+    Packed* entry = upper_.data();
+    for (size_t i = 0, side = side_; i < side; ++i) {
+      for (size_t j = 0; j <= i; ++j) {
+        *entry++ = entries[j * side + i] + conjugate(entries[i * side + j]);
+      }
+    }
+  }
+
   // Reduces the first `count` lanes. The others get copies, so they need no extra iterations later.
-  [[gnu::noinline]] void reduce(size_t count) {
+  void reduce(size_t count) {
     for (size_t lane = count; lane < kLanes<double>; ++lane) {
       for (Packed& entry : upper_) set_lane(entry, lane, in_lane(entry, 0));
     }
+    reduce_all();
+  }
+
+  [[gnu::noinline]] void reduce_all() {
     for (size_t size = side_ - 1; size > 1; --size) {
       Packed* const normal = column(size);
       const Reflection<Packed> reflection(real_part(dot(normal, normal, size)), normal[size - 1]);
@@ -62,8 +80,11 @@ class LaneHouseholder {
   }
 
   // Entries (i, i) and (i - 1, i) of the result.
-  f64v diagonal(size_t i) const { return real_part(upper_[triangle(i) + i]); }
+  Reals diagonal(size_t i) const { return real_part(upper_[triangle(i) + i]); }
   Packed above(size_t i) const { return above_[i]; }
+
+  // The squared size of entry (i, i + 1).
+  Reals link(size_t i) const { return i + 1 < side_ ? inner(above(i + 1), above(i + 1)) : Reals{}; }
 
   // Turns an eigenvector of the result into one of the given matrix.
   void undo(Packed* __restrict vector) const {
@@ -80,7 +101,7 @@ class LaneHouseholder {
 
   // A = H A H on the leading `size` rows, with H = I - scale * normal * normal*. Two columns at a
   // time share their loads.
-  void reflect(const Packed* __restrict normal, f64v scale, size_t size) {
+  void reflect(const Packed* __restrict normal, Reals scale, size_t size) {
     Packed* __restrict const image = image_.data();
     Packed* __restrict const upper = upper_.data();
     const size_t odd = size % 2;
@@ -98,7 +119,7 @@ class LaneHouseholder {
       image[i] = sum_a;
       image[i + 1] = sum_b;
     }
-    const f64v along = real_part(dot(normal, image, size)) * (scale / 2);
+    const Reals along = real_part(dot(normal, image, size)) * (scale / 2);
     for (size_t i = 0; i < size; ++i) image[i] = (normal[i] * along - image[i]) * scale;
     const auto updated = [=](Packed entry, size_t j, Packed normal_i, Packed image_i) {
       entry = plus_product(entry, normal[j], conjugate(image_i));
@@ -121,7 +142,7 @@ class LaneHouseholder {
 
   size_t side_;
   std::vector<Packed> upper_, image_, above_;  // The upper triangle lies column by column.
-  std::vector<f64v> scales_;
+  std::vector<Reals> scales_;
 };
 
 }  // namespace nnsembed

@@ -11,6 +11,7 @@ constexpr double kProofMargin = 1 + 1e-6;  // Rounding must never make a bound r
 class Sink {
  public:
   double limit = kInfinity;
+  size_t wanted = SIZE_MAX;  // Once it has so many, the furthest is its limit.
 
   // `place` counts within the rows being measured. `error` is the relative difference from a radius
   // that rounding could explain.

@@ -50,10 +50,12 @@ struct Neighbour {
 
 class Nearest final : public Sink {
  public:
-  Nearest(Metric& metric, Filter filter, size_t k) : metric_(metric), filter_(filter), k_(k) {}
+  Nearest(Metric& metric, Filter filter, size_t k) : metric_(metric), filter_(filter) {
+    wanted = k;
+  }
 
-  size_t k() const { return k_; }
-  bool is_full() const { return found_.size() == k_; }
+  size_t k() const { return wanted; }
+  bool is_full() const { return found_.size() == wanted; }
   const Filter& filter() const { return filter_; }
   int64_t measured() const { return measured_; }
 
@@ -90,9 +92,9 @@ class Nearest final : public Sink {
   }
 
   bool offer(Neighbour candidate) {
-    if (found_.size() < k_) {
+    if (found_.size() < wanted) {
       found_.push_back(candidate);
-      if (found_.size() < k_) return true;
+      if (found_.size() < wanted) return true;
       limit = 0;
       for (const Neighbour& each : found_) limit = larger(limit, each.distance);
       return true;
@@ -110,7 +112,7 @@ class Nearest final : public Sink {
 
   Metric& metric_;
   Filter filter_;
-  size_t k_, query_ = 0;
+  size_t query_ = 0;
   double radius_ = kInfinity;
   int64_t measured_ = 0;
   bool is_heap_ = false;

@@ -61,7 +61,7 @@ inline bool is_multiplied_out(double exponent) {
 template <class Use>
 inline auto with_multiplied_power(double exponent, Use use) {
   if (!is_whole(exponent)) {
-    return use([=](f64v x) { return exponent < 1 ? square_root(x) : x * square_root(x); });
+    return use([=](f64v x) { return streamed_square_root(x) * (exponent < 1 ? splat(1.0) : x); });
   }
   if (exponent == 1) return use([](f64v x) { return x; });
   if (exponent == 2) return use([](f64v x) { return x * x; });
@@ -121,9 +121,12 @@ inline double root(double sum, double p) {
   if (p == 1 || sum == 0) return sum;
   if (p == 2) return std::sqrt(sum);
   if (p == 4) return std::sqrt(std::sqrt(sum));
+  if (p == 8) return std::sqrt(std::sqrt(std::sqrt(sum)));
+  if (p == 0.5) return sum * sum;
   const double rough = std::pow(sum, 1 / p);  // 1 / p is rounded, which one Newton step mends.
-  return p > 1000 || rough == kInfinity ? rough
-                                        : rough + rough * (sum / std::pow(rough, p) - 1) / p;
+  if (p > 1000 || rough == kInfinity) return rough;
+  const double back = p == 1.5 ? rough * std::sqrt(rough) : std::pow(rough, p);
+  return rough + rough * (sum / back - 1) / p;
 }
 
 // The sum of term(value) over a padded count of values, correctly rounded but for the rarest cases,

@@ -3,6 +3,7 @@
 
 #include "spaces/metric.hpp"
 #include "spaces/points.hpp"
+#include "spaces/rough_spectra.hpp"
 #include "spaces/schatten_bounds.hpp"
 #include "spaces/spectra.hpp"
 
@@ -37,10 +38,15 @@ class SchattenMetric final : public Metric {
   void measure(size_t query, std::span<const int32_t> rows, Sink& sink) override {
     aim(queries_.at(query).data());
     const float* const floats = floats_[query];
+    const bool is_rough_first = suits_rough_spectra(rows.size(), sink);
+    if (is_rough_first && !rough_) rough_.emplace(side_, p_);
     points_.for_each(rows, [&](size_t place, int32_t row) {
-      if (!(floats && is_beyond(points_.as<float>(row), floats, sink.limit)))
-        measure_one(row, place, sink);
+      if (!(floats && is_beyond(points_.as<float>(row), floats, sink.limit))) {
+        measure_one(row, place, sink, is_rough_first);
+      }
+      if (is_rough_first && (place + 1) % kBoundedTogether == 0) measure_bounded(rows, sink);
     });
+    if (is_rough_first) measure_bounded(rows, sink);
     flush(sink);
   }
 
@@ -52,6 +58,7 @@ class SchattenMetric final : public Metric {
   static constexpr size_t kLargestSideWithoutSteps = 16;
   static constexpr size_t kLongestRoughSum = 1 << 14;  // Its rounding stays within 0.002.
   static constexpr int kPowerSteps = 8;  // Together, still a small part of a decomposition.
+  static constexpr size_t kFewestBounded = 8, kBoundedTogether = 256;  // Rows, by `rough_`.
 
   // Keeps the 43 bits that a decomposition gets right, so that equal distances compare equal, and a
   // distance of exactly 2 is not 1.9999999999999998.
@@ -81,8 +88,39 @@ class SchattenMetric final : public Metric {
     for (size_t at = 0; at < points_.width(); ++at) real_parts_[at] = query[2 * at];
   }
 
+  // Where nothing cheaper does as well, most rows may be ruled out, and the query's first row
+  // suggests that the differences are symmetric.
+  bool suits_rough_spectra(size_t rows, const Sink& sink) const {
+    if (kIsComplex<Number> || has_closed_form_ || power_steps_ ||
+        side_ > RoughSpectra::kLargestSide || side_ * side_ != points_.width() ||
+        rows < kFewestBounded || (sink.limit == kInfinity && rows / 2 < sink.wanted)) {
+      return false;
+    }
+    double skew = 0, size = 0;
+    for (size_t i = 1; i < side_; ++i) {
+      skew += std::abs(query_[i] - query_[i * side_]), size += std::abs(query_[i]);
+    }
+    return skew <= 1e-4 * size;
+  }
+
+  // The likely answers come first, and their distances then rule out the rest.
+  void measure_bounded(std::span<const int32_t> rows, Sink& sink) {
+    const std::span<const RoughSpectra::Bound> bounds = rough_->finish();
+    double likely = kInfinity;
+    if (sink.wanted <= bounds.size()) {
+      likely = bounds[sink.wanted - 1].norm * RoughSpectra::kLooseness;
+    }
+    for (const auto [norm, place] : bounds) {
+      if (norm > likely) flush(sink), likely = kInfinity;
+      if (norm > sink.limit) break;
+      measure_one(rows[place], place, sink, false);
+    }
+    flush(sink);
+    rough_->clear();
+  }
+
   // Each stage costs several times the one before, and may settle the matter.
-  void measure_one(int32_t row, size_t place, Sink& sink) {
+  void measure_one(int32_t row, size_t place, Sink& sink, bool is_rough_first) {
     Dense<Number>& entries = is_direct_ ? difference_ : flat_;
     subtract(row, entries.reals().data);
     const auto [unit, m2] = entries.bring_into_range();
@@ -92,9 +130,10 @@ class SchattenMetric final : public Metric {
     const double limit = larger(sink.limit, 1e-316) / unit * kProofMargin;
     if (std::sqrt(m2) * frobenius_floor_ > limit) return;
 
+    const bool is_limited = limit < kInfinity, is_deferred = is_rough_first && unit == 1;
+    if (is_deferred && !is_limited) return rough_->push(place, entries.reals().data, m2);
     if (!is_direct_) difference_.read(flat_.reals().data, is_wide_);
     if (p_ < 2 && diagonal_sum(difference_) * nuclear_floor_ > limit) return;
-    const bool is_limited = limit < kInfinity;
     if (p_ > 2 && m2 > limit * limit && power_method_.exceeds(difference_, limit, power_steps_)) {
       return;
     }
@@ -107,6 +146,7 @@ class SchattenMetric final : public Metric {
       return report(sink, place, unit * root(trace_of_power(), p_));
     }
     if (is_limited && payoff_.is_worth_trying() && payoff_.note(gram_exceeds(m2, limit))) return;
+    if (is_deferred) return rough_->push(place, entries.reals().data, m2);
 
     waiting_[spectra_.size()] = {place, unit};
     if (difference_.is_hermitian(skew_share_ * m2)) {
@@ -174,7 +214,8 @@ class SchattenMetric final : public Metric {
   PowerMethod<Number> power_method_;
   Payoff payoff_;
   Spectra<Number> spectra_;
-  std::array<Waiting, EigenvalueBatch::kCapacity> waiting_{};
+  std::optional<RoughSpectra> rough_;
+  std::array<Waiting, Spectra<Number>::kCapacity> waiting_{};
 };
 
 }  // namespace nnsembed

@@ -21,11 +21,13 @@ class Spectra {
         p_(p),
         is_gram_enough_(p >= 2 || side <= kLargestGramSide),
         lanes_(side <= kLargestLaneSide ? side : 0),
-        batch_(is_gram_enough_ ? side : 2 * side, p),
+        batch_(is_gram_enough_ ? side : 2 * side, 1e-16 / p),
         values_(padded<double>(is_gram_enough_ ? side : 2 * side)) {}
 
+  static constexpr size_t kCapacity = EigenvalueBatch<double>::kCapacity;
+
   size_t size() const { return size_; }
-  bool is_full() const { return size_ == EigenvalueBatch::kCapacity; }
+  bool is_full() const { return size_ == kCapacity; }
 
   // `squares` is the sum of the squared entries of the matrix whose norm is wanted.
   void push_hermitian(const Dense<Number>& matrix, double squares) {
@@ -104,8 +106,7 @@ class Spectra {
   void reduce_lanes(size_t count) {
     lanes_.reduce(count);
     for (size_t i = 0; i < side_; ++i) {
-      const f64v link = i + 1 < side_ ? inner(lanes_.above(i + 1), lanes_.above(i + 1)) : f64v{};
-      batch_.set_group(size_ / kLanes<double>, i, lanes_.diagonal(i), link);
+      batch_.set_group(size_ / kLanes<double>, i, lanes_.diagonal(i), lanes_.link(i));
     }
   }
 
@@ -132,9 +133,9 @@ class Spectra {
   bool is_gram_enough_;
   LaneHouseholder<Number> lanes_;
   Householder<Number> householder_;
-  EigenvalueBatch batch_;
+  EigenvalueBatch<double> batch_;
   Aligned<double> values_;
-  std::array<Pending, EigenvalueBatch::kCapacity> pending_{};
+  std::array<Pending, kCapacity> pending_{};
 };
 
 }  // namespace nnsembed
