@@ -26,7 +26,9 @@ from nnsembed.storage.container import array_field, check_features
 FORMAT = "nnsembed-index"
 VERSION = 2
 # The additions to this version that can be read.
-_FEATURES = frozenset({"inverted file", "regions", "transform", "p below 1", "sparse rows"})
+_FEATURES = frozenset(
+    {"inverted file", "table powers", "regions", "transform", "p below 1", "sparse rows"}
+)
 
 
 def to_document(contents: Contents | SparseContents) -> dict[str, Any]:
@@ -114,7 +116,8 @@ def _features(contents: Contents | SparseContents) -> list[str]:
         used["sparse rows"] = True
     else:
         graph, near = contents.methods.graph, contents.near
-        used |= {"inverted file": graph and graph.inverted_file, "regions": near and near.splits}
+        file = graph and graph.inverted_file
+        used |= {"inverted file": file, "table powers": file, "regions": near and near.splits}
     return [name for name, part in used.items() if part]
 
 

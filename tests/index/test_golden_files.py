@@ -23,6 +23,7 @@ FILES = {
     "index-v2-steps": {"p": 1},
     "index-v2-nibbles": {"p": 2.5},
     "index-v2-lists": {"p": 2.5},
+    "index-v2-powers": {"p": 2.5},
     "index-v2-regions": {"p": 4},
     "index-v2-bytes": {"p": 1.5},
     "index-v2-matrices": {"p": 4},
@@ -73,6 +74,13 @@ def test_names_survive_and_updates_go_on(name):
     assert index.labels == [f"é{id_}" for id_ in index.ids]
     assert index.add(points[0] + 0.5, labels=["new"]).tolist() == [200]
     assert index.query(points[0] + 0.5, 1).labels.tolist() == [["new"]]
+
+
+@pytest.mark.parametrize(("name", "power"), [("index-v2-lists", 2), ("index-v2-powers", 5**0.5)])
+def test_an_inverted_file_keeps_the_tables_that_it_was_calibrated_with(name, power, tmp_path):
+    opened(name)[0].save(tmp_path / "again")
+    graph = nnsembed.load(tmp_path / "again")._contents.methods.graph
+    assert graph.inverted_file.power == power
 
 
 @pytest.mark.parametrize("name", ["index-v2-sparse", "index-v2-riemann"])

@@ -59,14 +59,17 @@ def test_a_query_takes_its_nearest_lists_and_more_if_it_is_novel(case):
     assert novel.sum() > 1.5 * chosen.sum()
 
 
-@pytest.mark.parametrize(("lists", "count"), [(1, 5), (3, 40), (1000, 300), (1, 3000)])
-def test_the_scan_finds_the_lowest_estimates_of_those_lists(case, lists, count):
+@pytest.mark.parametrize(
+    ("lists", "count", "p"),
+    [(1, 5, 2), (3, 40, 2), (1000, 300, 2), (1, 3000, 2), (3, 40, 0.5), (1000, 300, 8)],
+)
+def test_the_scan_finds_the_lowest_estimates_of_those_lists(case, lists, count, p):
     codes, file, queries = case
+    file = file.under(p)
     columns, centres = file.codebook
     decoded = centres[np.arange(len(columns)), :, file.codebook.cells_of(codes)]
-    estimates = cdist(
-        unpacked(queries)[:, columns].reshape(len(queries), -1), decoded.reshape(len(codes), -1)
-    )
+    asked = unpacked(queries)[:, columns].reshape(len(queries), -1)
+    estimates = cdist(asked, decoded.reshape(len(codes), -1), "minkowski", p=file.power)
     estimates[~file.chosen(queries, no_levels(queries), lists)[:, file.homes()]] = np.inf
     for own, found in zip(
         estimates, file.scan(queries, no_levels(queries), lists, count), strict=True
@@ -74,6 +77,19 @@ def test_the_scan_finds_the_lowest_estimates_of_those_lists(case, lists, count):
         found = found[found != NONE]
         assert len(set(found)) == len(found) == min(count, np.isfinite(own).sum())
         assert own[found].mean() <= 1.1 * np.sort(own)[: len(found)].mean() < np.inf
+
+
+@pytest.mark.parametrize("p", [0.5, 8])
+def test_tables_for_p_find_more_of_its_neighbours_than_squares_do(p):
+    nibbles = np.random.default_rng(0).exponential(3, (3100, 70)).clip(0, 15).round()
+    codes, queries = packed(nibbles[100:]), packed(nibbles[:100])
+    true = cdist(nibbles[:100], nibbles[100:], "minkowski", p=p).argsort()[:, :10, None]
+    file = fit_inverted_file(codes, 1)
+    plain, suited = (
+        (each.scan(queries, no_levels(queries), 1000, 20)[:, None] == true).sum()
+        for each in (file, file.under(p))
+    )
+    assert suited > 1.15 * plain
 
 
 def test_no_query_s_entry_points_depend_on_the_others(case):

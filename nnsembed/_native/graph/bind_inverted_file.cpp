@@ -33,7 +33,8 @@ Codebook open_codebook(const CodebookArrays& arrays, size_t code_bytes) {
 using FileArrays = std::tuple<Nibbles, Row<const float>, Row<const int32_t>, CodebookArrays,
                               Table<const int32_t>, Table<const uint8_t>>;
 
-OpenInvertedFile inverted_file(const FileArrays& arrays) {
+OpenInvertedFile inverted_file(const FileArrays& arrays, double power) {
+  require(0 < power && power <= 8, "its tables have no power");
   constexpr size_t rows = Codebook::kBlockRows;
   const auto& [centres, spreads, sizes, codebook, members, cells] = arrays;
   const Matrix<const uint8_t> codes = open_nibbles(centres, 2 * centres.shape(1));
@@ -47,7 +48,7 @@ OpenInvertedFile inverted_file(const FileArrays& arrays) {
                  cells.shape(0) == members.shape(0) && cells.shape(1) == book.block_bytes() &&
                  members.size() < INT32_MAX);
   return {{Centres(codes), view(spreads), view(sizes), first_blocks, book, members.data(),
-           cells.data()},
+           cells.data(), float(power)},
           std::make_shared<FileArrays>(arrays)};
 }
 

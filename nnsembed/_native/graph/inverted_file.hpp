@@ -18,6 +18,7 @@ struct InvertedFile {
   Codebook book;
   const int32_t* members;  // 64 for each block.
   const uint8_t* cells;
+  float power;  // Of the gaps that a query's tables sum.
 
   size_t lists() const { return sizes.size(); }
 
@@ -164,7 +165,7 @@ class ListScanner {
   ListScanner(const InvertedFile& file, size_t queries, size_t wanted)
       : file_(file),
         choose_(file),
-        distances_(file.book, file.centres.code_bytes()),
+        distances_(file.book, file.centres.code_bytes(), file.power),
         table_bytes_(file.book.subspaces() * Codebook::kCells),
         wanted_(wanted),
         room_(Contenders::room_for(wanted)),

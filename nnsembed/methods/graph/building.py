@@ -42,7 +42,9 @@ def build(
     with progress.stage("linking the graph", ROUNDS * len(rows)):
         quantizer = _fit_quantizer(collection, forest, rng)
         codes = quantizer.encode_rows(points, rows, threads)
-        file = fit_inverted_file(codes, threads) if suits_inverted_file(codes) else None
+        file = None
+        if suits_inverted_file(codes):
+            file = fit_inverted_file(codes, threads).under(quantizer.coordinates.p)
         graph = build_graph(codes, quantizer.norm, forest.trees, file, threads, progress)
     novelty = Novelty.fit(quantizer.coordinates, collection.sample(), rng)
     return GraphSearch(collection, forest, quantizer, graph, novelty, Calibration(0.0, []), file)
@@ -85,6 +87,7 @@ def under_another_p(old: GraphSearch, collection: Collection) -> GraphSearch | N
         quantizer=quantizer,
         graph=replace(old.graph, norm=quantizer.norm),
         calibration=replace(old.calibration, curves=[]),
+        inverted_file=old.inverted_file and old.inverted_file.under(coordinates.p),
         coverage=None,
     )
 

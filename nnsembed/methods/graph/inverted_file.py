@@ -4,6 +4,7 @@ A walk pays a cache miss for each code. Queries share each list's product codes 
 and read them some thirty times as fast. The walk then only mends what those miss.
 """
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -41,6 +42,11 @@ class InvertedFile:
     codebook: Codebook
     members: np.ndarray  # (blocks, 64) int32: each list's vertices, padded to whole blocks
     cells: np.ndarray  # (blocks, 32 * subspaces) uint8
+    power: float = 2.0  # of the gaps that a query's tables sum
+
+    def under(self, p: float) -> Self:
+        """With tables for l_p. Above 2 a lower power ranks better, as the cells blur each gap."""
+        return replace(self, power=min(float(p), math.sqrt(2 * p)))
 
     def filled(self, codes: np.ndarray, homes: np.ndarray, threads: int) -> Self:
         """With the vertices of these `codes`, each in its list among `homes`."""
@@ -106,9 +112,8 @@ class InvertedFile:
 
     @cached_property
     def native(self) -> "_native.kernels.InvertedFile":
-        return _native.kernels.inverted_file(
-            (self.centres, self.spreads, self.sizes, self.codebook, self.members, self.cells)
-        )
+        arrays = self.centres, self.spreads, self.sizes, self.codebook, self.members, self.cells
+        return _native.kernels.inverted_file(arrays, self.power)
 
     @property
     def nbytes(self) -> int:
@@ -136,6 +141,7 @@ class InvertedFile:
             Codebook(columns, cell_centres),
             members,
             array_field(document, "cells", np.uint8, (len(members), None)),
+            float(document.get("power", cls.power)),
         )
 
 

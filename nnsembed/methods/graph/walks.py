@@ -47,7 +47,7 @@ def walk_for(
     """The graph route walks far from a few entry points. The forest route scores many of them, and
     the lists route takes a few steps from the best of an inverted file.
 
-    Files store efforts, so a change here changes their recall.
+    Files store efforts, so no change here may make a walk narrower.
 
     Args:
         effort: about how many vertices a typical query looks at beyond its k best. Below 1, the
@@ -62,7 +62,7 @@ def walk_for(
         lists = float(effort + added)
         # The shares of the work that were cheapest on images, descriptors and text embeddings.
         walking, entry_points = (
-            min(lists**2 / 40, 3 + lists / 8),
+            min(lists**2 / 14, 8 + lists / 3),
             2 * k + min(4 * whole, 240 + whole // 2, 1000),
         )
         factor = _native.kernels.NOVEL_LISTS
