@@ -2,7 +2,7 @@
 // float32.
 //
 // A square matrix has at least the norm of its symmetric part, and that at least the norm of its
-// diagonal in any basis. For a symmetric one, the bound is within about 1%.
+// diagonal in any basis. For a symmetric one, the bound is close.
 #pragma once
 
 #include "spaces/eigenvalues.hpp"
