@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DEV_VENV ?= .venv-dev
 DATA ?= benchmark-data
 PIP_FLAGS ?=
 BENCH_FLAGS ?=
@@ -10,7 +11,7 @@ SOURCES := pyproject.toml nnsembed/_native/CMakeLists.txt $(NATIVE) $(shell find
 SANITIZED := build/sanitized
 CLANG ?= clang++-14
 
-.PHONY: demo test lint sanitize clang arm wheel bench clean
+.PHONY: demo dev test lint sanitize clang arm wheel bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/nnsembed build sample_data/fashion.npy --norm lp --p 4 -o demo.msgpack
@@ -18,6 +19,10 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed $(VENV)/.extra-test
 	$(BIN)/pytest -n auto
+
+# An editable install of its own, so that `make test` still checks what a user would get.
+dev:
+	$(MAKE) VENV=$(DEV_VENV) $(addprefix $(DEV_VENV)/.,editable extra-test extra-lint)
 
 lint: $(VENV)/.installed $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -56,7 +61,7 @@ bench: $(VENV)/.installed $(VENV)/.extra-peers $(VENV)/.extra-datasets $(VENV)/.
 	$(BIN)/python -m benchmarks $(DATA) $(DATA)/results $(BENCH_FLAGS)
 
 clean:
-	rm -rf $(VENV) build dist demo.msgpack
+	rm -rf $(VENV) $(DEV_VENV) build dist demo.msgpack
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -64,6 +69,11 @@ $(BIN)/pip:
 
 $(VENV)/.installed: $(SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet -C build-dir=build/release $(PIP_FLAGS) .
+	touch $@
+
+$(VENV)/.editable: pyproject.toml nnsembed/_native/CMakeLists.txt $(NATIVE) | $(BIN)/pip
+	$(BIN)/pip install --quiet -C build-dir=build/dev -C cmake.define.NNSEMBED_BEST_ONLY=ON \
+		$(PIP_FLAGS) --editable .
 	touch $@
 
 # An extra's packages alone, without compiling nnsembed again.

@@ -17,8 +17,10 @@ __path__ = extend_path(__path__, __name__)  # see nnsembed/__init__.py
 
 def instruction_sets() -> list[str]:
     """Those that were built and that this CPU can run, the best last."""
-    runnable = import_module(f"{__name__}.portable").instruction_sets()
-    return [name for name in runnable if find_spec(f"{__name__}.{name}")]
+    built = [name for name in ("portable", "avx2", "avx512") if find_spec(f"{__name__}.{name}")]
+    # The plainest module is asked, since importing a better one could crash this CPU.
+    runnable = import_module(f"{__name__}.{built[0] if built else 'portable'}").instruction_sets()
+    return [name for name in runnable if name in built]
 
 
 def load_kernels(name: str | None) -> ModuleType:
