@@ -5,8 +5,19 @@ from pathlib import Path
 
 import click
 
-from benchmarks import building, distances, files, jobs, queries, requests, scaling, theory
-from benchmarks.baseline import Baseline
+from benchmarks import (
+    baseline,
+    building,
+    costs,
+    distances,
+    files,
+    jobs,
+    planner,
+    queries,
+    requests,
+    scaling,
+    theory,
+)
 from benchmarks.rows import HEADER, Row
 from benchmarks.workbench import Workbench
 from nnsembed.bench.machine import describe_machine, limit_library_threads
@@ -27,8 +38,6 @@ _ORDER: list[Section] = [
     jobs.few_matrices,
     jobs.sides,
     jobs.low_dimension,
-    requests.scan,
-    requests.certified,
     requests.filters,
     requests.calls,
     distances.sparse,
@@ -43,6 +52,9 @@ _ORDER: list[Section] = [
     theory.near,
     theory.embeddings,
     scaling.memory,
+    planner.planner,
+    costs.costs,
+    baseline.baseline,
 ]
 SECTIONS = {section.__name__: section for section in _ORDER}
 _LISTING = "\n".join(f"  {name:15}{section.__doc__}" for name, section in SECTIONS.items())
@@ -62,6 +74,7 @@ _LISTING = "\n".join(f"  {name:15}{section.__doc__}" for name, section in SECTIO
 )
 @click.option(
     "--baseline",
+    "earlier_python",
     metavar="PYTHON",
     help="An interpreter that has an earlier nnsembed, to compare with.",
 )
@@ -70,7 +83,7 @@ def main(
     out_dir: Path,
     sections: tuple[str, ...],
     peer_time_limit: int,
-    baseline: str | None,
+    earlier_python: str | None,
 ) -> None:
     """Measure the published figures: the named sections, or all of them.
 
@@ -80,9 +93,8 @@ def main(
     import scipy.linalg  # noqa: F401 (only a BLAS that is loaded can be held to one thread)
 
     out_dir.mkdir(parents=True, exist_ok=True)
-    bench = Workbench(data_dir, out_dir, BuildStore(data_dir / "peers", peer_time_limit))
-    if baseline is not None:
-        bench.baseline = Baseline(baseline, data_dir / "baseline")
+    store = BuildStore(data_dir / "peers", peer_time_limit)
+    bench = Workbench(data_dir, out_dir, store, earlier_python)
     try:
         with limit_library_threads(1):
             for name in sections or SECTIONS:

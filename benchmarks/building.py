@@ -2,22 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 from benchmarks.rows import Row, at_most, size_row, time_row
 from benchmarks.workbench import COVARIANCE_CASES, HEADLINE_P, NATURAL_SETS, Case, Workbench
 from nnsembed.bench.subject import build_index
-from nnsembed.bench.timing import interleaved, timed
+from nnsembed.bench.timing import timed
 
 
 def builds(bench: Workbench) -> Iterator[Row]:
-    """Build time against the baseline's; file size; adding points."""
+    """The size of a file, and the time to add points."""
     for case in [Case(data, HEADLINE_P) for data in NATURAL_SETS] + COVARIANCE_CASES[:1]:
         problem = bench.problem(case)
-        if bench.baseline:
-            earlier = partial(bench.baseline.build, case.data, problem)
-            ours, theirs = interleaved([partial(build_index, problem, 1), earlier], 1)
-            yield time_row(f"{case}, build", ours, "the baseline", theirs, at_most(0.5))
         stored, given = bench.subject(case).cost.file_bytes, 4 * problem.points.size
         yield size_row(f"{case}, index file", stored, "float32", given, at_most(2.5))
     yield _adding(bench, Case("rootsift", HEADLINE_P))

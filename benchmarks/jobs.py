@@ -13,7 +13,7 @@ from nnsembed.bench.scoring import Problem
 from nnsembed.bench.subject import build_index
 from nnsembed.bench.timing import interleaved
 from nnsembed.spaces import SchattenSpace
-from nnsembed.spaces.base import spectrum_norms
+from nnsembed.spaces.spectra import spectrum_norms
 
 _ROWS = 1000, 10_000, 100_000
 _QUERIES = 1, 10, 100, 1000, 10_000

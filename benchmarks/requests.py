@@ -1,4 +1,4 @@
-"""What other requests cost beside the plain one: exact answers, filters, ranges and high recall."""
+"""What other requests cost beside the plain one: filters, ranges and high recall."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -6,47 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.rows import Row, at_least, at_most, speed_up_row, time_row
-from benchmarks.workbench import HEADLINE_P, INF, NATURAL_SETS, Case, Workbench
+from benchmarks.rows import Row, at_most, time_row
+from benchmarks.workbench import HEADLINE_P, NATURAL_SETS, Case, Workbench
 from nnsembed.bench.subject import Subject
 from nnsembed.bench.timing import interleaved
 
 _SHARES = 0.01, 0.05, 0.2, 0.5
 _SELF_REPEATS = 20
-
-
-def scan(bench: Workbench) -> Iterator[Row]:
-    """Exact queries against those of the baseline."""
-    if bench.baseline is None:
-        bench.notes.append("This section needs --baseline.")
-        return
-    for data in NATURAL_SETS:
-        for p in (1, 4, INF):
-            subject = bench.subject(case := Case(data, p))
-            earlier = partial(bench.baseline.query, data, subject.problem, exact=True)
-            earlier()
-            ours, theirs = interleaved([_batch(subject, exact=True), earlier], 7)
-            target = at_least(2 if data == "text" else 4)
-            yield speed_up_row(f"{case}, `--exact`", ours, "the baseline", theirs, target)
-
-
-def certified(bench: Workbench) -> Iterator[Row]:
-    """`--c` against the baseline's exact queries."""
-    if bench.baseline is None:
-        bench.notes.append("This section needs --baseline.")
-        return
-    targets = {Case(data, HEADLINE_P): {1.5: 8, 2: 12} for data in NATURAL_SETS}
-    targets[Case("text", HEADLINE_P)][1.5] = 1
-    targets |= {Case("cov12", p, "schatten"): {1.5: 5, 2: 5} for p in (1, INF)}
-    for case, factors in targets.items():
-        subject = bench.subject(case)
-        earlier = partial(bench.baseline.query, case.data, subject.problem, exact=True)
-        earlier()
-        theirs, *ours = interleaved([earlier, *(_batch(subject, c=c) for c in factors)], 5)
-        for (c, factor), own in zip(factors.items(), ours, strict=True):
-            yield speed_up_row(
-                f"{case}, `--c {c}`", own, "the baseline, exact", theirs, at_least(factor)
-            )
 
 
 def filters(bench: Workbench) -> Iterator[Row]:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import datasets
-from benchmarks.baseline import Baseline
 from nnsembed.bench.peers import PeerKind, Peers, open_peers, peer_kinds
 from nnsembed.bench.peers.builds import BuildStore
 from nnsembed.bench.scoring import Problem
@@ -65,14 +64,14 @@ class Workbench:
     """What a section works with.
 
     Attributes:
-        baseline: an earlier release to compare with.
+        baseline: an interpreter that has an earlier release, to compare with.
         notes: remarks, such as the peers left out, to print below the running section's table.
     """
 
     data_folder: Path
     output_folder: Path
     store: BuildStore
-    baseline: Baseline | None = None
+    baseline: str | None = None
     notes: list[str] = field(default_factory=list)
     _arrays: dict[str, datasets.Pair] = field(default_factory=dict)
     _subjects: dict[Case, Subject] = field(default_factory=dict)

@@ -4,30 +4,28 @@ from importlib import import_module as _import_module
 from pkgutil import extend_path as _extend_path
 from typing import TYPE_CHECKING
 
+from nnsembed._version import __version__ as __version__
 from nnsembed.errors import DataError, NnsembedError, NnsembedWarning, UsageError
 
 # Inside a checkout this folder shadows the installed package, which has the compiled modules.
 __path__ = _extend_path(__path__, __name__)
-__version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from nnsembed.api import build, load, nearest
     from nnsembed.embeddings.embedding import Embedding, fit_embedding, load_embedding
     from nnsembed.embeddings.radial import RadialEmbedding, radial_embedding
     from nnsembed.embeddings.report import DistortionReport
     from nnsembed.index import Index
-    from nnsembed.index.api import build, load
-    from nnsembed.index.one_step import nearest
     from nnsembed.methods.forest.general import Metric, MetricIndex
     from nnsembed.neighbours import Neighbours
 
 # Modules load on first use, so that each command pays only for its own.
 _HOMES = {
-    "index.api": ("build", "load"),
+    "api": ("build", "load", "nearest"),
     "embeddings.embedding": ("Embedding", "fit_embedding", "load_embedding"),
     "embeddings.radial": ("RadialEmbedding", "radial_embedding"),
     "embeddings.report": ("DistortionReport",),
     "methods.forest.general": ("Metric", "MetricIndex"),
-    "index.one_step": ("nearest",),
     "index": ("Index",),
     "neighbours": ("Neighbours",),
 }

@@ -29,7 +29,7 @@ class Lists(NamedTuple):
     def of_sizes(cls, sizes: np.ndarray, items: np.ndarray) -> Self:
         starts = np.zeros(len(sizes) + 1, np.int64)
         np.cumsum(sizes, out=starts[1:])
-        return cls(starts, np.ascontiguousarray(items, np.int32))
+        return cls(starts, np.asarray(items, np.int32))
 
     @classmethod
     def of_rows(cls, table: np.ndarray) -> Self:
@@ -123,6 +123,13 @@ def spans(first: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.repeat(first - (ends - count), count) + np.arange(count.sum())
 
 
+def rowwise_isin(ids: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tell for each of a table's int32 ids whether the same row of `others` holds it."""
+    offsets = np.arange(len(ids))[:, None] << 32
+    known = np.append(np.sort(others + offsets, axis=None), np.iinfo(np.int64).max)
+    return known[np.searchsorted(known, ids + offsets)] == ids + offsets
+
+
 def padded(count: int, dtype: DTypeLike) -> int:
     """`count` values rounded up to whole cache lines."""
     per_line = LINE_BYTES // np.dtype(dtype).itemsize
@@ -143,7 +150,12 @@ def aligned_join(*parts: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, out=aligned_empty(shape, parts[0].dtype))
 
 
+def c_ordered(array: np.ndarray) -> np.ndarray:
+    """Return the array in the kernels' layout. They call this for any input that lacks it."""
+    return np.require(array, array.dtype.newbyteorder("="), ["C", "A"])
+
+
 def real_rows(points: np.ndarray) -> np.ndarray:
-    """A C-ordered stack as flat rows of real numbers; a complex number becomes a pair."""
+    """Flatten each point to a row of real numbers, in which a complex number becomes a pair."""
     flat = points.reshape(len(points), math.prod(points.shape[1:]))
-    return flat.view(flat.real.dtype) if flat.dtype.kind == "c" else flat
+    return c_ordered(flat).view(flat.real.dtype.str[1:]) if flat.dtype.kind == "c" else flat

@@ -1,5 +1,8 @@
 """What nnsembed raises. Every message is one line that names the cause and, if known, the cure."""
 
+import sys
+import warnings
+
 
 class NnsembedError(ValueError):
     """Base of every error that nnsembed raises on purpose."""
@@ -19,6 +22,14 @@ class NnsembedWarning(UserWarning):
 
 class StackAxisWarning(NnsembedWarning):
     """The command line leaves this one out, as its readers say the same in terms of flags."""
+
+
+def warn_caller(message: str, category: type[Warning] = NnsembedWarning) -> None:
+    """Warn at the line that called into nnsembed, however deep the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "nnsembed":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def how_to_install(extra: str) -> str:

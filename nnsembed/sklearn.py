@@ -69,6 +69,7 @@ class NeighborsTransformer(_Transformer):
         shape: (a, b), the shape of the matrices in flat rows.
         weights: one for each column of an l_p norm.
         point_transform: the `transform` of `nnsembed.build`, a name that is taken here.
+        method: the way to search, as in `nnsembed.build`.
         recall: the share of the true neighbours to find. 1 gives exact answers.
         seed: the same data and seed give the same graph.
         n_jobs: threads; by default, one for each CPU that this process may use.
@@ -77,6 +78,8 @@ class NeighborsTransformer(_Transformer):
         index_: the fitted `nnsembed.Index`.
         n_samples_fit_: how many points it holds.
     """
+
+    method = "auto"  # Older pickles have none.
 
     def __init__(
         self,
@@ -88,6 +91,7 @@ class NeighborsTransformer(_Transformer):
         shape: tuple[int, int] | str | None = None,
         weights: ArrayLike | None = None,
         point_transform: str | None = None,
+        method: str = "auto",
         recall: float = 0.95,
         seed: int = 0,
         n_jobs: int | None = None,
@@ -99,6 +103,7 @@ class NeighborsTransformer(_Transformer):
         self.shape = shape
         self.weights = weights
         self.point_transform = point_transform
+        self.method = method
         self.recall = recall
         self.seed = seed
         self.n_jobs = n_jobs
@@ -113,6 +118,7 @@ class NeighborsTransformer(_Transformer):
             shape=self.shape,
             weights=self.weights,
             transform=self.point_transform,
+            method=self.method,
             seed=self.seed,
             threads=self._threads,
         )

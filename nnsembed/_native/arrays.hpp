@@ -15,6 +15,8 @@ namespace nb = nanobind;
 
 using AnyArray = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
 
+constexpr size_t kAnyRank = SIZE_MAX;
+
 // Of any dtype if T is void. Spelling each kind as an nb::ndarray of its own is slow to compile.
 template <class T, size_t Rank>
 struct Array : AnyArray {
@@ -23,6 +25,7 @@ struct Array : AnyArray {
   auto& operator()(size_t row, size_t column) const { return data()[row * shape(1) + column]; }
 
   size_t size() const {
+    if constexpr (Rank == kAnyRank) return AnyArray::size();
     size_t count = 1;
     for (size_t axis = 0; axis < Rank; ++axis) count *= shape(axis);
     return count;
@@ -34,6 +37,7 @@ using Row = Array<T, 1>;
 template <class T>
 using Table = Array<T, 2>;
 using AnyTable = Table<const void>;
+using AnyInput = Array<const void, kAnyRank>;
 using ListArrays = std::pair<Row<const int64_t>, Row<const int32_t>>;
 using WithoutGil = nb::call_guard<nb::gil_scoped_release>;
 
@@ -88,7 +92,7 @@ auto without_gil(Work work) {
   return work();
 }
 
-// Arrays must have the right dtype and order: a silent copy would be slow, and lose any output.
+// No argument is converted to another type, as that could lose digits unnoticed.
 template <class Result, class... Arguments, class... Extras>
 void define(nb::module_& module, const char* name, Result (*function)(Arguments...),
             Extras... extras) {
@@ -106,7 +110,8 @@ void bind_graph(nb::module_& module);
 void bind_inverted_file(nb::module_& module);
 void bind_graph_search(nb::module_& module);
 
-// An empty `dtype` stands for any.
+// Every array reaches a kernel through here, and arrives C-ordered, aligned and in native byte
+// order. An empty `dtype` stands for any.
 bool take_array(nb::handle given, size_t rank, nb::dlpack::dtype dtype, bool is_written,
                 AnyArray& array) noexcept;
 

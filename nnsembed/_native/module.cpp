@@ -1,17 +1,42 @@
 // The extension module. portable.pyi documents what it exports.
 #include "arrays.hpp"
 
-[[gnu::noinline]] bool nnsembed::take_array(nb::handle given, size_t rank, nb::dlpack::dtype dtype,
-                                            bool is_written, AnyArray& array) noexcept {
-  if (is_written) {
-    nb::ndarray<nb::c_contig, nb::device::cpu> writable;
-    if (!nb::try_cast(given, writable, false)) return false;
-    array = AnyArray(writable);
-  } else if (!nb::try_cast(given, array, false)) {
+namespace nnsembed {
+namespace {
+
+bool is_aligned(const AnyArray& array) {
+  return reinterpret_cast<uintptr_t>(array.data()) % array.itemsize() == 0;
+}
+
+// An input in any other layout is copied by NumPy, and `array` then keeps the copy alive.
+bool take_input(nb::handle given, AnyArray& array) {
+  if (nb::try_cast(given, array, false) && array.is_valid() && is_aligned(array)) return true;
+  if (!nb::hasattr(given, "strides")) return false;
+  try {
+    const nb::object copy = nb::module_::import_("nnsembed.arrays").attr("c_ordered")(given);
+    return nb::try_cast(copy, array, false);
+  } catch (const nb::python_error&) {
     return false;
   }
-  return array.is_valid() && array.ndim() == rank && (dtype.bits == 0 || array.dtype() == dtype);
 }
+
+// An output is never copied, because the results would be lost with the copy.
+bool take_output(nb::handle given, AnyArray& array) {
+  nb::ndarray<nb::c_contig, nb::device::cpu> writable;
+  if (!nb::try_cast(given, writable, false) || !writable.is_valid()) return false;
+  array = AnyArray(writable);
+  return is_aligned(array);
+}
+
+}  // namespace
+
+[[gnu::noinline]] bool take_array(nb::handle given, size_t rank, nb::dlpack::dtype dtype,
+                                  bool is_written, AnyArray& array) noexcept {
+  return (is_written ? take_output(given, array) : take_input(given, array)) &&
+         (rank == kAnyRank || array.ndim() == rank) && (dtype.bits == 0 || array.dtype() == dtype);
+}
+
+}  // namespace nnsembed
 
 namespace {
 

@@ -1,7 +1,8 @@
 """What the module of every instruction set exports.
 
-Arrays must be C-ordered and of the stated dtype. Outputs are the last arguments, but a search
-returns its own. Ids are int32, and -1 pads a row of them. An id or offset out of range raises
+Arrays must have the stated dtype. An input may have any layout, and is copied if it is not
+C-ordered. Outputs are the last arguments and must be C-ordered, but a search returns its own.
+Ids are int32, and -1 pads a row of them. An id or offset out of range raises
 DataError.
 """
 
@@ -12,7 +13,7 @@ from numpy import ndarray
 # (int64 starts, int32 items): see nnsembed.arrays.
 _Lists: TypeAlias = tuple[ndarray, ndarray]
 _Sparse: TypeAlias = tuple[ndarray, ndarray, ndarray]
-# (roots, nodes, cuts, members): see nnsembed.methods.forest.trees.
+# (roots, nodes, cuts, members): see nnsembed.model.trees.
 _Forest: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]
 
 # (p, the typical gap between the codes of neighbours)
@@ -126,7 +127,6 @@ def halve(
     keys: ndarray, members: ndarray, nodes: ndarray, columns: ndarray, thresholds: ndarray, /
 ) -> None: ...
 def probe(forest: _Forest, values: ndarray, trees: int, found: ndarray, /) -> None: ...
-def locate(forest: _Forest, values: ndarray, leaves: ndarray, /) -> None: ...
 def descend(
     forest: _Forest, values: ndarray, first_tree: int, end_tree: int, starts: ndarray, /
 ) -> ndarray: ...

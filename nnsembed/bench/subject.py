@@ -70,6 +70,5 @@ class Subject:
 def build_index(problem: Problem, threads: int | None, **options: Any) -> nnsembed.Index:
     """An index of the problem's points in the problem's norm."""
     space = problem.space
-    if space.transform and space.name != "riemann":
-        options["transform"] = space.transform.kind
+    options["transform"] = space.chosen_transform
     return nnsembed.build(problem.points, norm=space.name, p=space.p, threads=threads, **options)

@@ -12,8 +12,9 @@ from nnsembed.cli import options
 from nnsembed.cli.check import RecallCheck
 from nnsembed.cli.inputs import matching
 from nnsembed.formats.results import ResultWriter, open_results
-from nnsembed.index.searcher import Searcher
+from nnsembed.index import Index
 from nnsembed.neighbours import Neighbours
+from nnsembed.spaces import Space
 
 _BLOCK_CELLS = 1 << 19  # neighbours held at once
 _WORST_BLOCK_CELLS = 1 << 24  # the same, should a range query suddenly match every point
@@ -46,7 +47,7 @@ class Output(NamedTuple):
     def taken_from(cls, flags: dict[str, Any]) -> Self:
         return cls(*map(flags.pop, ("output", "output_format", "no_header", "stats", "check")))
 
-    def write(self, index: Searcher, answers: Answers, search: dict[str, Any]) -> None:
+    def write(self, index: Index, answers: Answers, search: dict[str, Any]) -> None:
         check = RecallCheck(index, search, self.check) if self.check else None
         is_ragged = search["within"] is not None and search["k"] is None
         with open_results(
@@ -67,27 +68,25 @@ def cap_k(search: dict[str, Any], point_count: int) -> None:
 
 
 def read_queries(
-    index: Searcher, source: str, reading: formats.ReadOptions
+    space: Space, columns: list[str] | None, source: str, reading: formats.ReadOptions
 ) -> Iterator[np.ndarray]:
     """Checked queries, as they arrive."""
-    count, reading = 0, matching(reading._replace(role="queries"), index._space, index.column_names)
+    count, reading = 0, matching(reading._replace(role="queries"), space, columns)
     for table in formats.stream_points(source, reading):
         with options.blaming(source):
-            queries = index._space.check(table.values, count)
+            queries = space.check(table.values, count)
         count += len(queries)
         yield queries
 
 
-def answer_own_points(index: Searcher, search: dict[str, Any]) -> Answers:
+def answer_own_points(index: Index, search: dict[str, Any]) -> Answers:
     """The neighbour graph, numbered by id."""
     names = ("k", "recall", "effort", "exact", "c", "p", "threads")
     given = {name: search[name] for name in names if search.get(name) is not None}
     yield _timed(lambda: index.neighbour_graph(**given), None, np.asarray(index.ids))
 
 
-def answer_queries(
-    index: Searcher, batches: Iterable[np.ndarray], search: dict[str, Any]
-) -> Answers:
+def answer_queries(index: Index, batches: Iterable[np.ndarray], search: dict[str, Any]) -> Answers:
     """The answers, each as soon as its query has arrived. There is at least a block."""
 
     def answer(queries: np.ndarray, first: int) -> Answer:

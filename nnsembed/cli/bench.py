@@ -14,11 +14,12 @@ from nnsembed.bench.peers.builds import BuildStore
 from nnsembed.bench.scoring import Problem
 from nnsembed.bench.subject import Subject
 from nnsembed.bench.survey import hold_out, sample_queries, survey
-from nnsembed.cli import options
+from nnsembed.cli import options, planning_options
 from nnsembed.cli.inputs import read_data, read_sample_queries
 from nnsembed.errors import UsageError
 from nnsembed.formats.parts import files_of
-from nnsembed.spaces import as_points, space_for
+from nnsembed.index.inputs import points_for
+from nnsembed.spaces import space_for
 from nnsembed.storage.atomic import check_writable
 
 
@@ -37,6 +38,8 @@ from nnsembed.storage.atomic import check_writable
     show_default=True,
     help="How many neighbours to find.",
 )
+@planning_options.method
+@planning_options.expect
 @click.option("--calibrate", metavar="QUERIES", help="Other queries, to calibrate recall on.")
 @click.option("--peers", is_flag=True, help="Also measure the other libraries that are installed.")
 @click.option(
@@ -108,7 +111,9 @@ def _read(
     table = read_data(data, reading, settings)
     with options.blaming(data):
         norm = {name: settings[name] for name in ("norm", "p", "shape", "transform")}
-        space, points = space_for(as_points(table.values, norm["norm"]), **norm)
+        space, points = space_for(
+            points_for(table.values, norm["norm"], settings["method"]), **norm
+        )
 
     read_queries = partial(read_sample_queries, reading=reading, data=table, space=space)
     if queries is None:
@@ -124,7 +129,8 @@ def _measure(
     problem: Problem, sample: np.ndarray | None, settings: dict[str, Any]
 ) -> dict[str, Any]:
     threads, seed, progress = settings["threads"], settings["seed"], options.shows_progress()
-    subject = Subject.build(problem, threads, seed=seed, calibrate=sample, progress=progress)
+    planning = {"method": settings["method"], "expect": settings["expect"], "calibrate": sample}
+    subject = Subject.build(problem, threads, seed=seed, progress=progress, **planning)
     peers = Peers()
     if settings["peers"]:
         options.tell_terminal("Building the peers' indexes, which may take minutes each.")

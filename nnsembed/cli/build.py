@@ -9,8 +9,8 @@ import click
 
 import nnsembed
 from nnsembed import formats
-from nnsembed.cli import options
-from nnsembed.cli.inputs import read_data, read_side_files
+from nnsembed.cli import options, planning_options
+from nnsembed.cli.inputs import keeps_sparse, read_data, read_side_files
 from nnsembed.errors import UsageError
 from nnsembed.formats.parts import Inputs, files_of
 from nnsembed.storage.atomic import check_writable
@@ -33,6 +33,8 @@ from nnsembed.storage.lock import write_lock
 @options.shape
 @options.weights
 @options.labels
+@planning_options.method
+@planning_options.expect
 @click.option(
     "--calibrate",
     metavar="QUERIES",
@@ -92,6 +94,7 @@ def command(
       nnsembed build sample_data/fashion.npy --norm lp --p 4
       nnsembed build sample_data/covariances.npy --norm schatten --p 1 -o nuclear.msgpack
       nnsembed build sample_data/fashion.npy --p 4 --radius 300 -o near.msgpack
+      nnsembed build sample_data/fashion.npy --p 4 --expect 100 -o quick.msgpack
       nnsembed build sample_data/fashion.npy --p 4 --shards 3 -o sharded.msgpack
     """
     _check_usage(output, settings)
@@ -99,8 +102,7 @@ def command(
     check_writable(output, [*files_of(data), weights, labels, calibrate])
     is_sharded = settings["shards"] is not None
     with ExitStack() as scratch_files:
-        may_be_sparse = settings["norm"] == "lp" and settings["radius"] is None
-        mapped = partial(_map_points, output, scratch_files, may_be_sparse)
+        mapped = partial(_map_points, output, scratch_files, keeps_sparse(settings))
         read = mapped if is_sharded else formats.read_points
         table = read_data(data, reading, settings, labels, read)
         settings |= read_side_files(data, table, weights, calibrate, reading, settings)

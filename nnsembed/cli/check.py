@@ -8,11 +8,10 @@ import click
 import numpy as np
 
 from nnsembed.errors import NnsembedWarning
-from nnsembed.index.index import Index
-from nnsembed.index.options import DEFAULT_K, DEFAULT_RECALL
-from nnsembed.index.searcher import Searcher
+from nnsembed.index import Index
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import blocks
+from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL
 from nnsembed.spaces.collection import ROUNDED_UP
 from nnsembed.spaces.sparse_rows import stacked
 
@@ -23,7 +22,7 @@ _QUERIES_A_BLOCK = 64  # a range may hold every point
 class RecallCheck:
     """Keeps a uniform sample of a stream of answers, and judges it at the end."""
 
-    def __init__(self, index: Searcher, search: dict[str, Any], size: int) -> None:
+    def __init__(self, index: Index, search: dict[str, Any], size: int) -> None:
         self._index, self._search, self._size = index, search, size
         self._rng, self._seen = np.random.default_rng(0), 0
         # Each query, or its id if it is an indexed point, with the distances that it got.
@@ -75,13 +74,12 @@ class RecallCheck:
         return search["recall"] or (None if is_unbound else DEFAULT_RECALL)
 
     def _guarantee(self) -> dict[str, float]:
-        assert isinstance(self._index, Index)
         return self._index.info()["guarantee"]
 
     def _count(self, part: slice) -> np.ndarray:
         """For some of the sample: the hits, and how many there should be."""
         queries, found = zip(*self._sample[part], strict=True)
-        truth = self._truth(stacked(list(queries)))
+        truth = self._truth(np.concatenate(queries) if self._are_own else stacked(list(queries)))
         counts = np.zeros((2, len(found)))
         for place, (own, true) in enumerate(zip(found, truth, strict=True)):
             if len(true):

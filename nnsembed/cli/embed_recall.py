@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from nnsembed.api import nearest
 from nnsembed.arrays import real_rows
 from nnsembed.embeddings.embedding import Embedding
-from nnsembed.index.one_step import nearest
 from nnsembed.spaces import LpSpace
 from nnsembed.spaces.collection import ROUNDED_UP
 
@@ -17,7 +17,7 @@ _MOST_VALUES, _MOST_WORK = 1 << 26, 1e10  # of the embedded points; of the true 
 def recall_report(embedding: Embedding, points: np.ndarray, seed: int, threads: int) -> str:
     """Nothing if the points are too few to have neighbours to miss."""
     space, rng = embedding._space, np.random.default_rng(seed)
-    most = min(_MOST_VALUES / points[0].size, _MOST_WORK / (_QUERIES * space.streaming_work))
+    most = min(_MOST_VALUES / points[0].size, _MOST_WORK / (_QUERIES * space.streaming_cost))
     if len(points) > (count := int(max(most, 10 * _K))):
         points = points[np.sort(rng.choice(len(points), count, replace=False))]
     if len(points) <= _K + 1:

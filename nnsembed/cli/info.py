@@ -11,8 +11,7 @@ import nnsembed
 from nnsembed.limits import readable_size
 
 _INDENT = "  "
-_INTERNALS = "graph", "forest", "embedding"
-_REARRANGED = "neighbour_distances", "calibration", *_INTERNALS
+_SECTIONS = "bytes", "guarantee"  # Any other group of facts is internal, and gets a single line.
 
 
 @click.command("info")
@@ -49,7 +48,8 @@ def _for_people(facts: dict[str, Any]) -> dict[str, Any]:
     """The neighbours' distances and the calibration as one table, and then the internals."""
     if (distances := facts.get("neighbour_distances")) is None:
         return facts
-    first = {key: value for key, value in facts.items() if key not in _REARRANGED}
+    groups = [key for key in facts if isinstance(facts[key], dict) and key not in _SECTIONS]
+    first = {key: value for key, value in facts.items() if key not in groups}
     calibration = facts["calibration"]
     table = [
         {"k": rank.removeprefix("k="), "distance": distance, **calibration[rank]}
@@ -59,7 +59,8 @@ def _for_people(facts: dict[str, Any]) -> dict[str, Any]:
         key: ", ".join(
             f"{_heading(name)} {_text(name, value)}" for name, value in facts[key].items()
         )
-        for key in _INTERNALS
+        for key in reversed(groups)
+        if key not in ("neighbour_distances", "calibration")
     }
     return first | {"calibrated_on": calibration["sample"], "neighbours": table} | internals
 

@@ -15,7 +15,6 @@ from nnsembed.cli import options
 from nnsembed.errors import DataError, NnsembedWarning, UsageError
 from nnsembed.formats.packed import refuse_triangles
 from nnsembed.formats.parts import Inputs, name_of
-from nnsembed.index.searcher import Searcher
 from nnsembed.spaces import Space, space_for
 from nnsembed.spaces.schatten import matrix_shape
 from nnsembed.spaces.sparse_rows import SparseRows, is_thin
@@ -83,7 +82,7 @@ def read_side_files(
         return found
     norm = {name: settings[name] for name in ("norm", "p", "shape", "transform")}
     with options.blaming(data):
-        stays_sparse = norm["norm"] == "lp" and is_thin(table.values) and not settings.get("radius")
+        stays_sparse = is_thin(table.values) and keeps_sparse(settings)
         first_point = SparseRows.of_scipy(table.values[:1]) if stays_sparse else table.values[:1]
         space, _ = space_for(first_point, **norm)
     if weights is not None:
@@ -93,6 +92,15 @@ def read_side_files(
     if calibrate is not None:
         found["calibrate"] = read_sample_queries(calibrate, reading, table, space)
     return found
+
+
+def keeps_sparse(settings: Mapping[str, Any]) -> bool:
+    """Whether a command's options let thin sparse rows stay so."""
+    from nnsembed.index.inputs import may_stay_sparse
+
+    return may_stay_sparse(
+        settings["norm"], settings.get("method", "auto"), bool(settings.get("radius"))
+    )
 
 
 def read_labelled(
@@ -117,12 +125,14 @@ def read_labelled(
     return table._replace(labels=names)
 
 
-def read_selection(source: str, index: Searcher, by: str | None) -> np.ndarray | list[str]:
-    """The ids or the labels that `source` lists, one a line."""
+def read_selection(
+    source: str, ids: np.ndarray, labels: list[str] | None, by: str | None
+) -> np.ndarray | list[str]:
+    """The ids or the labels that `source` lists, one a line, of points that have these."""
     lines = formats.read_lines(source)
-    if by == "labels" and index.labels is None:
+    if by == "labels" and labels is None:
         raise UsageError("the index has no labels: list ids, and drop --by labels")
-    if (by or _kind_of_list(source, lines, index)) == "labels":
+    if (by or _kind_of_list(source, lines, ids, labels)) == "labels":
         return lines
     for number, line in enumerate(lines, 1):
         if line.strip() and not _is_id(line):
@@ -133,11 +143,13 @@ def read_selection(source: str, index: Searcher, by: str | None) -> np.ndarray |
     return _as_ids(lines)
 
 
-def read_allowed(source: str, index: Searcher, by: str | None) -> np.ndarray:
+def read_allowed(
+    source: str, ids: np.ndarray, labels: list[str] | None, by: str | None
+) -> np.ndarray:
     """The ids of the points that `source` lists. Entries that name no point get a note."""
-    selection, ids = read_selection(source, index, by), index.ids
+    selection = read_selection(source, ids, labels, by)
     if isinstance(selection, list):
-        labels, listed = index.labels or [], set(selection)
+        labels, listed = labels or [], set(selection)
         allowed = ids[[label in listed for label in labels]]
         unknown = sorted(listed.difference(labels, [""]))
     else:
@@ -152,15 +164,14 @@ def read_allowed(source: str, index: Searcher, by: str | None) -> np.ndarray:
     return allowed
 
 
-def _kind_of_list(source: str, lines: list[str], index: Searcher) -> str:
-    labels = index.labels
+def _kind_of_list(source: str, lines: list[str], ids: np.ndarray, labels: list[str] | None) -> str:
     if labels is None:
         return "ids"
     if not all(_is_id(line) for line in lines if line.strip()):
         return "labels"
     listed = set(lines)
     as_labels = np.array([label in listed for label in labels], bool)
-    as_ids = np.isin(index.ids, _as_ids(lines))
+    as_ids = np.isin(ids, _as_ids(lines))
     if not as_labels.any() or np.array_equal(as_ids, as_labels):
         return "ids"
     if not as_ids.any():
@@ -184,7 +195,7 @@ def updating(path: str) -> Iterator["nnsembed.Index"]:
     """The index at `path`, saved back if the block succeeds. Other updates wait their turn."""
     if path == "-" or (Path(path).exists() and not Path(path).is_file()):
         raise UsageError(f"{path} cannot be updated in place: pass an index file")
-    from nnsembed.index.api import load_opened
+    from nnsembed.api import load_opened
 
     with write_lock(path) as locked:
         index = load_opened(path, locked)

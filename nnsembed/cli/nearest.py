@@ -5,11 +5,17 @@ from typing import Any
 import click
 
 from nnsembed import formats
-from nnsembed.cli import options, search_options
+from nnsembed.cli import options, planning_options, search_options
 from nnsembed.cli.answers import Output, answer_own_points, answer_queries, cap_k, read_queries
 from nnsembed.cli.inputs import read_allowed, read_data, read_side_files
 from nnsembed.formats.parts import files_of
-from nnsembed.index.one_step import OneStep
+from nnsembed.index.inputs import check_input
+from nnsembed.index.labels import Labels
+from nnsembed.index.one_step import one_step_index
+from nnsembed.index.options import make_request
+from nnsembed.index.rows import Rows
+from nnsembed.parallel import thread_count
+from nnsembed.progress import Progress
 from nnsembed.spaces.sparse_rows import stacked
 from nnsembed.storage.atomic import check_writable
 
@@ -23,6 +29,7 @@ from nnsembed.storage.atomic import check_writable
 @options.shape
 @options.weights
 @options.labels
+@planning_options.method
 @search_options.request
 @search_options.output
 @options.seed
@@ -49,28 +56,38 @@ def command(
       nnsembed nearest sample_data/fashion.npy sample_data/fashion_queries.npy --p 4 -k 3
       nnsembed nearest sample_data/covariances.npy --self --norm schatten --p 1 -o graph.csv
     """
-    output, norm = (
-        Output.taken_from(search),
-        {key: search.pop(key) for key in ("norm", "p", "shape", "transform")},
-    )
+    output = Output.taken_from(search)
+    settings = {key: search.pop(key) for key in ("norm", "p", "shape", "transform", "method")}
     search_options.check_usage(queries, own_points, by, search)
     allow = search.pop("allow")
     options.check_one_stdin(data, queries, weights, labels, allow)
     check_writable(
         output.path, [*files_of(data), *files_of(queries or data), weights, labels, allow]
     )
-    table = read_data(data, reading, norm, labels)
-    norm |= read_side_files(data, table, weights, None, reading, norm)
+    table = read_data(data, reading, settings, labels)
+    settings |= read_side_files(data, table, weights, None, reading, settings)
     with options.blaming(data):
-        job = OneStep.of(table.values, table.labels, table.column_names, **norm)
-    cap_k(search, len(job))
-    planning = {"seed": seed, "progress": options.shows_progress(), **search}
-    if queries is None:
-        job = job.planned(None, **planning)
-        output.write(job, answer_own_points(job, search), search)
-        return
+        recipe, points = check_input(
+            table.values, column_names=table.column_names, seed=seed, **settings
+        )
+        names = None if table.labels is None else Labels.of(table.labels, len(points))
+    rows, space, asked = Rows.numbered(points, names), recipe.space, None
+    cap_k(search, len(rows))
+    request = make_request(
+        *(search[key] for key in ("k", "recall", "effort", "exact", "within", "c"))
+    )
     if allow is not None:
-        job = job.among(read_allowed(allow, job, by), "ids")
-    asked = stacked([*read_queries(job, queries, reading)] or [job._space.check([])])
-    job = job.planned(asked, **planning)
-    output.write(job, answer_queries(job, [asked], search), search)
+        request = request._replace(allow=read_allowed(allow, rows.ids, table.labels, by))
+    if queries is not None:
+        asked = stacked(
+            [*read_queries(space, recipe.columns, queries, reading)] or [space.check([])]
+        )
+    threads, progress = thread_count(search["threads"]), Progress(options.shows_progress())
+    with options.blaming(data):
+        index = one_step_index(recipe, rows, asked, request, threads, progress)
+    answers = (
+        answer_own_points(index, search)
+        if asked is None
+        else answer_queries(index, [asked], search)
+    )
+    output.write(index, answers, search)

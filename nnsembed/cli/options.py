@@ -116,6 +116,7 @@ class GroupedCommand(click.Command):
         {
             "The distance": ("norm", "p", "transform", "weights"),
             "The input": ("shape", "labels", *_READING),
+            "The plan": ("method", "expect", "calibrate"),
             "The guarantee": ("radius", "c", "success", "hash"),
             "The output": ("output", "output_format", "no_header", "stats", "check"),
             "Scale": ("shards", "scheduler", "threads"),

@@ -58,7 +58,10 @@ def command(
     if queries is None:
         answers = answer_own_points(index, search)
     else:
-        search["allow"] = None if allow is None else read_allowed(allow, index, by)
+        search["allow"] = (
+            None if allow is None else read_allowed(allow, index.ids, index.labels, by)
+        )
         search["by"] = None if allow is None else "ids"
-        answers = answer_queries(index, read_queries(index, queries, reading), search)
+        batches = read_queries(index._space, index.column_names, queries, reading)
+        answers = answer_queries(index, batches, search)
     output.write(index, answers, search)

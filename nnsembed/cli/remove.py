@@ -24,7 +24,7 @@ def command(path: str, ids: str, by: str | None, threads: int | None) -> None:
     """
     with updating(path) as index:
         before = len(index)
-        selection = read_selection(ids, index, by)
+        selection = read_selection(ids, index.ids, index.labels, by)
         with options.blaming(ids):
             index.remove(
                 selection, by="labels" if isinstance(selection, list) else "ids", threads=threads

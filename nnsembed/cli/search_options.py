@@ -37,7 +37,7 @@ request = _together(
         "--effort",
         metavar="N",
         type=click.IntRange(min=1),
-        help="Instead of --recall, set the width of a graph search by hand.",
+        help="Instead of --recall, set the width of an approximate search by hand.",
     ),
     click.option("--exact", is_flag=True, help="Find the true neighbours."),
     click.option(

@@ -16,7 +16,7 @@ LARGEST_NATIVE_SIDE = 64
 def mazur_vectors(centred: np.ndarray, p: float, q: float) -> np.ndarray:
     """Map each row of an (m, d) float64 array. The result has the same shape."""
     images = np.empty(centred.shape)
-    _native.kernels.mazur_vectors(np.ascontiguousarray(centred), float(p), float(q), images)
+    _native.kernels.mazur_vectors(centred, float(p), float(q), images)
     return images
 
 
@@ -27,7 +27,7 @@ def mazur_matrices(centred: np.ndarray, p: float, q: float) -> np.ndarray:
     rows, columns = centred.shape[1:]
     images, is_mapped = np.empty(centred.shape, centred.dtype), np.zeros(len(centred), bool)
     if min(rows, columns) <= LARGEST_NATIVE_SIDE:
-        flat = real_rows(np.ascontiguousarray(centred))
+        flat = real_rows(centred)
         _native.kernels.mazur_matrices(
             flat, rows, columns, float(p), float(q), real_rows(images), is_mapped
         )

@@ -53,7 +53,7 @@ class MazurMap:
         exponent = capped_exponent(space, q) if cap_exponent or space.p == math.inf else space.p
         if isinstance(space, LpSpace):
             return cls(space, q, exponent, column_medians(points, threads), None)
-        budget = max(_INDEX_PASSES, _INDEX_WORK / (len(points) * space.embedding_work))
+        budget = max(_INDEX_PASSES, _INDEX_WORK / (len(points) * space.embedding_cost))
         embed = partial(mazur_matrices, p=exponent, q=q)
         shift, residual = find_centre(
             points, embed, threads, most_passes=budget if cap_exponent else None

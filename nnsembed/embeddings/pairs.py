@@ -13,7 +13,7 @@ _MOST_PAIRS = 500_000
 
 def affordable_pairs(space: Space) -> int:
     """How many distances a measurement may spend."""
-    return int(min(_MOST_PAIRS, _WORK / space.distance_work))
+    return int(min(_MOST_PAIRS, _WORK / space.distance_cost))
 
 
 class Pairs:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nnsembed.embeddings.centring import TOLERANCE, find_centre, warn_unless_centred
 from nnsembed.errors import DataError, UsageError
-from nnsembed.spaces.base import spectrum_norms
+from nnsembed.spaces.spectra import spectrum_norms
 from nnsembed.spaces.values import as_numbers, storable
 
 OnRows = Callable[[np.ndarray], np.ndarray]

@@ -10,7 +10,7 @@ from nnsembed.embeddings.bounds import shrinkage_bound
 from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.embeddings.pairs import Pairs, weak_norm
 from nnsembed.embeddings.weak import DISTANCE_MAP_BOUND, DistanceMap
-from nnsembed.spaces.base import spectrum_norms
+from nnsembed.spaces.spectra import spectrum_norms
 
 
 @dataclass(frozen=True)

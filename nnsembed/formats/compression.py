@@ -3,10 +3,8 @@
 import importlib
 import io
 import re
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from nnsembed.formats.source import Source
+from types import ModuleType
+from typing import Any, Protocol
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd")
 
@@ -19,7 +17,15 @@ _SIGNATURES = {
 _ZSTD_BITE = 1024  # zstd can expand this to 32 MiB in one call
 
 
-def decompressed(source: "Source") -> Any | None:
+class Stream(Protocol):
+    """What a decompressor needs of its source."""
+
+    def peek(self, count: int, /, *, line_is_enough: bool) -> bytes: ...
+    def read(self, count: int, /) -> bytes: ...
+    def library(self, module: str, extra: str, /) -> ModuleType: ...
+
+
+def decompressed(source: Stream) -> Any | None:
     """A stream of what `source` holds compressed, or None if it is not compressed."""
     head = source.peek(4, line_is_enough=True)
     if head.startswith((b"BZh", b"\xfd7z")):  # no sooner, since a short query may be all there is
@@ -33,7 +39,7 @@ def decompressed(source: "Source") -> Any | None:
 class _Zstd(io.RawIOBase):
     """Frame after frame. The library's own reader takes a cut frame for the end."""
 
-    def __init__(self, source: "Source") -> None:
+    def __init__(self, source: Stream) -> None:
         self._source = source
         self._codec = source.library("zstandard", "zstd").ZstdDecompressor()
         self._frame: Any = None

@@ -1,14 +1,13 @@
 """Arrays as stacks of points: which axis counts them, and how they are cut into blocks."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from nnsembed.errors import UsageError
 from nnsembed.formats.source import Source
-from nnsembed.formats.table import ReadOptions, Table, Values
+from nnsembed.formats.table import ReadOptions, Values
 from nnsembed.limits import MAX_DIMENSION, MAX_NESTING, MAX_POINTS
 from nnsembed.parallel import blocks
 from nnsembed.spaces.values import as_numbers
@@ -81,42 +80,6 @@ def sliced(source: Source, array: Any, last: bool) -> Iterator[np.ndarray]:
         return
     for part in parts:
         yield np.moveaxis(array[..., part], -1, 0) if last else array[part]
-
-
-def array_tables(source: Source, arrays: Iterable[Values], options: ReadOptions) -> Iterator[Table]:
-    """Blocks of a bare array as tables."""
-    return picked_columns(source, map(Table, arrays), options)
-
-
-def picked_columns(
-    source: Source, tables: Iterable[Table], options: ReadOptions
-) -> Iterator[Table]:
-    """Tables whose columns have no names, cut down to those that the options pick."""
-    if options.columns is None and options.label_column is None:
-        yield from tables
-        return
-    from nnsembed.formats.columns.kinds import Column, Kind
-    from nnsembed.formats.columns.lookup import Columns
-    from nnsembed.formats.columns.selection import select
-
-    selection = None
-    for values, labels, _ in tables:
-        array = values if values.ndim > 1 else values[None]
-        if array.ndim > 2:
-            raise UsageError(
-                f"{source.name}: its points are {spell_shape(array.shape[1:])} and have no "
-                "columns to pick: drop --columns and --label-column"
-            )
-        if selection is None:
-            nameless = Columns(source, [Column(None, Kind.NUMBER)] * array.shape[1])
-            selection = select(nameless, options)
-        source.require_memory(array.size * array.dtype.itemsize)
-        if selection.label is not None:
-            labels = spell_labels(dense(array[:, [selection.label]]).ravel())
-        if isinstance(array, np.ndarray):
-            yield Table(array.take(selection.coordinates, axis=1), labels)
-        else:
-            yield Table(array[:, selection.coordinates], labels)
 
 
 def dense(values: Values) -> np.ndarray:

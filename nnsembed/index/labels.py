@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from nnsembed.arrays import NONE
+from nnsembed.arrays import NONE, spans
 from nnsembed.errors import DataError
 from nnsembed.storage.container import array_field
 
@@ -18,7 +18,7 @@ class Labels:
 
     @classmethod
     def of(cls, labels: Iterable[object], count: int) -> Self:
-        """One label for each of `count` points."""
+        """Encode one label for each of `count` points."""
         if isinstance(labels, str | bytes):
             raise DataError("labels must be a list with one label for each point, not one string")
         try:
@@ -36,19 +36,22 @@ class Labels:
         return iter(self.at(np.arange(len(self.starts) - 1)))
 
     def at(self, rows: np.ndarray) -> np.ndarray:
-        """An object array shaped like `rows`, with None for padding."""
+        """Decode some labels into an object array shaped like `rows`, with None for padding."""
         labels, real = np.full(rows.shape, None), rows != NONE
         text, found = self.text.data, rows[real]
         bounds = zip(self.starts[found].tolist(), self.starts[found + 1].tolist(), strict=True)
         labels[real] = np.fromiter((str(text[a:b], "utf-8", "replace") for a, b in bounds), object)
         return labels
 
-    def followed_by(self, more: "Labels") -> Self:
-        starts = np.append(self.starts, more.starts[1:] + len(self.text))
-        return type(self)(starts, np.append(self.text, more.text))
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        sizes = np.concatenate([np.diff(part.starts) for part in parts])
+        return cls(np.append(0, np.cumsum(sizes)), np.concatenate([part.text for part in parts]))
 
-    def only(self, kept: np.ndarray) -> Self:
-        return self.of(self.at(np.flatnonzero(kept)), int(kept.sum()))
+    def only(self, kept: np.ndarray | slice) -> Self:
+        sizes = np.diff(self.starts)[kept]
+        text = self.text[spans(self.starts[:-1][kept], sizes)]
+        return type(self)(np.append(0, np.cumsum(sizes)), text)
 
     def to_document(self) -> dict[str, Any]:
         return {"starts": self.starts, "text": self.text}
@@ -56,4 +59,7 @@ class Labels:
     @classmethod
     def from_document(cls, document: dict[str, Any], count: int) -> Self:
         starts = array_field(document, "starts", np.int64, (count + 1,))
-        return cls(starts, array_field(document, "text", np.uint8, (None,)))
+        text = array_field(document, "text", np.uint8, (None,))
+        if (starts[0], starts[-1]) != (0, len(text)) or (starts[1:] < starts[:-1]).any():
+            raise ValueError("the labels do not fit their text")
+        return cls(starts, text)

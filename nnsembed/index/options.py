@@ -1,29 +1,15 @@
-"""Checks on what callers ask for, shared by every kind of index."""
+"""Checks on what callers ask of an index."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
-from typing import NamedTuple
 
 import numpy as np
 
-from nnsembed.errors import DataError, UsageError
-from nnsembed.index.names import Chosen
-from nnsembed.methods.protocol import USUAL_K, USUAL_RECALL, Request
-
-DEFAULT_K, DEFAULT_RECALL = USUAL_K, USUAL_RECALL
+from nnsembed.errors import DataError, UsageError, warn_caller
+from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Chosen, Request
 
 Selection = Iterable[int] | Iterable[str] | int | str
-
-
-class Question(NamedTuple):
-    """The checked options of a query. Unlike a bare request, it fits any index."""
-
-    request: Request
-    near: bool = False
-    allow: Chosen | None = None
-    p: float | None = None  # in place of the index's
-
 
 # Abstract types are slow to test for, so the usual ones come first.
 _WHOLE, _REAL = (int, Integral), (float, Real)
@@ -75,7 +61,7 @@ def check_near_alone(k: int | None, exact: bool, **others: object) -> None:
 
 
 def check_selection(selection: Selection, by: str | None = None) -> Chosen:
-    """Labels if `selection` holds text, and otherwise ids, unless `by` says which."""
+    """Read a selection as labels if it holds text, and otherwise as ids, unless `by` says which."""
     if by not in (None, "ids", "labels"):
         raise UsageError(f"by must be 'ids' or 'labels', not {by!r}")
     if hasattr(selection, "__array__"):
@@ -96,7 +82,7 @@ def check_selection(selection: Selection, by: str | None = None) -> Chosen:
 
 
 def check_allowed(selection: Selection | None, by: str | None, count: int) -> Chosen | None:
-    """A selection, or a mask over `count` points."""
+    """Read a filter, which is a selection or a mask over `count` points."""
     if selection is None:
         if by is not None:
             raise UsageError("by applies with allow only")
@@ -105,12 +91,23 @@ def check_allowed(selection: Selection | None, by: str | None, count: int) -> Ch
         selection = list(selection)
     if by == "labels" or not _holds_bools(selection):
         return check_selection(selection, by)
-    mask = np.ascontiguousarray(selection, bool)
+    mask = np.asarray(selection, bool)
     if mask.shape != (count,):
         raise DataError(
             f"a mask needs one bool for each of the {count} ids, but its shape is {mask.shape}"
         )
     return mask
+
+
+def doubt_ids(
+    chosen: Chosen | None, by: str | None, could_be_labels: Callable[[np.ndarray], bool]
+) -> None:
+    """Warn if whole numbers were taken as ids, though they name other points as labels."""
+    are_ids = isinstance(chosen, np.ndarray) and chosen.dtype != bool
+    if by is None and are_ids and could_be_labels(np.asarray(chosen)):
+        warn_caller(
+            'whole numbers were taken as ids, but could be labels: pass by="ids" or by="labels"'
+        )
 
 
 def _holds_bools(selection: object) -> bool:

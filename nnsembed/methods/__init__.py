@@ -1,1 +1,24 @@
-"""The ways of searching. None imports another, except that the forest seeds the graph."""
+"""The ways to search. Each lives in a folder, and is known to the engine by its line here."""
+
+from nnsembed.methods.boxes.search import Boxes
+from nnsembed.methods.forest.near_search import NearSearch
+from nnsembed.methods.forest.search import ForestSearch
+from nnsembed.methods.graph.search import GraphSearch
+from nnsembed.methods.postings.search import Postings
+from nnsembed.methods.scan.search import Scan
+from nnsembed.planning.method import Method
+
+# They are built in this order, so the cheap ones come first, and each can lean on those before it.
+REGISTRY: list[type[Method]] = [
+    Postings,
+    Boxes,
+    Scan,
+    GraphSearch,
+    NearSearch,
+    ForestSearch,
+]
+
+
+def choosable() -> dict[str, type[Method]]:
+    """Return the methods that `--method` may name."""
+    return {kind.name: kind for kind in REGISTRY if not kind.answers_near}

@@ -1,1 +1,1 @@
-"""Which methods to build for a job, and which of them serves a request."""
+"""The protocol that methods follow, and the choice among them. No method is named here."""

@@ -1,132 +1,170 @@
-"""Measuring what each recall costs on a graph, within a budget of work."""
+"""Measuring an approximate method's recall against its effort, on sample queries."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from nnsembed.methods.forest.hash_forest import LEAF_SIZE, HashForest
-from nnsembed.methods.graph.building import TREES
-from nnsembed.methods.graph.curves import Calibration, Curve
-from nnsembed.methods.graph.search import GraphSearch
-from nnsembed.methods.graph.walks import Route, walk_for
-from nnsembed.methods.protocol import USUAL_K, Request
-from nnsembed.planning.methods import Methods
+from nnsembed.parallel import blocks, ordered_map
+from nnsembed.planning.curves import Curve
+from nnsembed.planning.job import Job
+from nnsembed.planning.method import Builder, Method
+from nnsembed.planning.plans import DEFAULT_K, Request
 from nnsembed.planning.probes import MOST_PROBES, Probes
-from nnsembed.planning.trials import measure_coverage, measure_curve, neighbour_growth
-from nnsembed.planning.truth import FEWEST_EXACT, Truth
-from nnsembed.progress import Progress
+from nnsembed.planning.truth import FEWEST_EXACT, Truth, WideSearch
 
-# The ranks to calibrate, which share their true neighbours, and how many probes they get. A larger
-# k averages over more neighbours.
+# These ranks share their true neighbours, and get so many probes. A larger k needs fewer, since it
+# averages over more neighbours.
 RANKS = {(1, 3, 10): MOST_PROBES, (30, 100): 128, (300, 1000): 32}
-# The work allowed for each group's true neighbours: a share of the graph's, but no less than this.
-_BUDGET_SHARE, _LEAST_BUDGET = 0.1, 4e8
-_WIDE_TREES = 128
-_PROMISING_HITS = 0.17  # of nearest neighbours, in the leaves of the first trees
+_LEAST_TRUTH_NS = 4e8  # for each group of ranks
+_NS_PER_TRIAL, _FEWEST_PROBES = 4e8, 128
+_NS_PER_BLOCK, _PROBES_PER_BLOCK = 2e8, 250
+_ENOUGH_RECALL = 0.996
+_LEAST_GAIN = 1.5  # An effort that saves less than this over an exact answer is the last one tried.
+_FORCED_NS = 5e4  # A forced method is tried until it costs this much more than brute force.
+# These multiply the candidates. Where the codes' norm only stands in for the true one, as for
+# matrices, new queries needed a quarter more than the data's own points did.
+_MARGIN, _PROXY_MARGIN = 1.05, 1.3
+# A recall is stated this many standard errors low: the first at least, and the second less the
+# shortfall that is tolerated. Users check it on a sample too, which adds an error as large.
+_LEAST_CONFIDENCE, _CONFIDENCE, _TOLERANCE = 0.5, 3.0, 0.01
 
 
-def usable_ranks(ranks: tuple[int, ...], vertices: int) -> list[int]:
-    """Near a tenth of the points, no search beats the scan."""
+class Sweep(NamedTuple):
+    """How a method is tried at rising efforts."""
+
+    route: str  # It names what an effort means, for methods that have several ways to search.
+    efforts: Iterable[tuple[float, int]]  # Each comes with the most candidates worth listing.
+    # For a block of the probes, an effort and a length, it gives each probe's candidate vertices,
+    # the best first, and what finding them cost.
+    rank: Callable[[slice, float, int], tuple[np.ndarray, np.ndarray]]
+    is_proxy: bool = False  # The candidates are then ranked in another norm than the true one.
+    # The list may be cut short by so much of its misses, or of its hits if those are fewer. A rough
+    # ranking needs this bound, or the cheapest list would hold next to nothing.
+    slack: float | None = None
+
+
+class _Trial(NamedTuple):
+    effort: float
+    candidates: float
+    recall: float
+    cost: float
+
+
+def usable_ranks(ranks: Iterable[int], vertices: int) -> list[int]:
+    """Leave out a k above a tenth of the points, for which no search beats brute force."""
     return [k for k in ranks if k + 2 <= vertices and (k <= 10 or 10 * k <= vertices)]
 
 
-def least_calibration_work(exact_work: float) -> float:
-    return _LEAST_BUDGET + 4 * FEWEST_EXACT * exact_work
+def least_calibration_cost(exact_cost: float) -> float:
+    return _LEAST_TRUTH_NS + 4 * FEWEST_EXACT * exact_cost
 
 
-def calibrate(
-    graph: GraphSearch,
-    exact: Methods,
-    queries: np.ndarray | None,
-    rng: "np.random.Generator",
-    threads: int,
-    progress: Progress,
-) -> GraphSearch:
-    """Measure recall on `queries`, or on indexed points. The graph's forest may gain trees."""
-
-    def curve_of(search: GraphSearch, truth: Truth, route: Route) -> Curve:
-        return measure_curve(search, truth, route, growth, exact_work(truth.k), threads)
-
-    def exact_work(k: int) -> float:
-        return exact.plan(Request(k)).exact.work(Request(k))
-
-    def price(curve: Curve, recall: float = 0.95) -> float:
-        return min(exact_work(curve.k), curve.work_at(curve.effort_for(recall)))
-
-    if queries is not None:
-        graph = replace(graph, novelty=graph.novelty.for_queries(queries))
-    with progress.stage("finding true neighbours"):
-        probes = Probes.from_index(graph, rng) if queries is None else Probes.given(graph, queries)
-        truths = list(_truths(replace(exact, graph=graph).without_copies(), probes, threads))[::-1]
-    growth = neighbour_growth([truth for truth in truths if truth.k <= 100][-1])
-    usual = [truth for truth in truths if truth.k <= USUAL_K][-1]
-    best = curve_of(graph, usual, "graph")
-    if file := graph.inverted_file:
-        graph = replace(
-            graph, coverage=Calibration(growth, [measure_coverage(file, truth) for truth in truths])
-        )
-        rival = curve_of(graph, usual, "lists")
-        best = min(best, rival, key=lambda curve: price(curve) * price(curve, 0.99))
-    with progress.stage("calibrating", len(truths)):
-        curves = []
-        for truth in truths:
-            curves.append(best if truth is usual else curve_of(graph, truth, best.route))
-            progress.advance()
-    if _trees_promise_more(graph, truths[0], price(curves[0])):
-        with progress.stage("growing a wider forest"):
-            forest = HashForest.grow(
-                graph.forest.embedding, graph.collection, _WIDE_TREES, rng, threads
-            )
-            wide = replace(graph, forest=forest)
-            probes = probes._replace(encoded=wide.encode(probes.points))
-            # Leaves hold fewer of the neighbours as k grows, so the first loss is the last try.
-            for place, truth in enumerate(truths):
-                same = replace(truth, probes=probes.part(slice(len(truth.radii))))
-                if price(rival := curve_of(wide, same, "forest")) >= price(curves[place]):
-                    break
-                graph, curves[place] = wide, rival
-    return replace(graph, calibration=Calibration(growth, curves))
+def find_truths(
+    method: Method, widely: WideSearch | None, probes: Probes, budget: float, builder: Builder
+) -> list[Truth]:
+    """Find the true neighbours for each rank that the job needs, by rising k."""
+    methods = builder.methods.followed_by(method).without_copies()
+    truth, truths, budget = None, list[Truth](), max(budget, _LEAST_TRUTH_NS)
+    with builder.progress.stage("finding true neighbours"):
+        for ranks, count in reversed(_ranks_for(builder.job).items()):
+            if usable := usable_ranks(ranks, methods.collection.vertices):
+                some = probes.part(slice(count))
+                truth = Truth.find(
+                    methods, widely, some, usable[-1], truth, budget, builder.threads
+                )
+                truths = [*(truth.cut(k=k) for k in usable), *truths]
+    return truths
 
 
-def calibrated_for(
-    k: int, route: Route, methods: Methods, queries: np.ndarray | None, threads: int
-) -> GraphSearch:
-    """The graph of `methods`, with a curve for this k alone, if one can be measured."""
-    graph, vertices = methods.graph, methods.collection.vertices
-    assert graph is not None
+def _ranks_for(job: Job) -> dict[tuple[int, ...], int]:
+    """A one-step job needs its own k alone, and ten neighbours to see how distances grow."""
+    if job.is_kept or not ((k := job.request.k) and job.request.is_plain):
+        return dict(RANKS.items())
     count = next((count for ranks, count in RANKS.items() if k <= 2 * ranks[-1]), 0)
-    if not (count and usable_ranks((k,), vertices)):
-        return graph
-    rng = np.random.default_rng(0)
-    probes = Probes.from_index(graph, rng) if queries is None else Probes.given(graph, queries)
-    truth = Truth.find(
-        methods.without_copies(), probes.part(slice(count)), k, None, _LEAST_BUDGET, threads
+    return {(k, DEFAULT_K) if k < DEFAULT_K else (k,): count} if count else {}
+
+
+def neighbour_growth(truths: list[Truth]) -> float:
+    """Estimate the power of j that the j-th neighbour's distance follows."""
+    truth = [truths[0], *(each for each in truths if each.k <= 100)][-1]
+    near = max(1, truth.k // 10)
+    with np.errstate(all="ignore"):
+        ratios = truth.radii / truth.nearest.distances[:, near - 1]
+        powers = np.log(ratios) / np.log(truth.k / near)
+    return float(np.clip(np.median(np.nan_to_num(powers, posinf=1)), 0, 1))
+
+
+def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
+    """Raise the effort until recall is all but perfect, or an exact answer would be cheaper."""
+    collection, count, trials = truth.collection, len(truth.radii), list[_Trial]()
+    most = builder.methods.exact.plan(Request(truth.k)).cost / _LEAST_GAIN
+    if builder.job.forced:
+        most = max(most, _FORCED_NS + collection.vertices * collection.space.streaming_cost)
+    for effort, longest in sweep.efforts:
+        cost = trials[-1].cost if trials else 1
+        if trials and sweep.slack is None:  # A long list of candidates slows the search.
+            longest = min(longest, 3 * round(trials[-1].candidates) + 16)
+        sample = truth.cut(probes=max(_FEWEST_PROBES, int(_NS_PER_TRIAL / cost)))
+        size = int(np.clip(_NS_PER_BLOCK / cost, 1, _PROBES_PER_BLOCK))
+        longest = min(longest, collection.vertices)
+        trials.append(_try(sweep, sample, effort, longest, size, builder.threads))
+        if trials[-1].cost > most or _has_levelled_off(trials, sample):
+            break
+    efforts, candidates, recalls, costs = np.array(trials).T
+    if truth.k < DEFAULT_K and sweep.is_proxy:
+        recalls = np.maximum(0, 1 - _PROXY_MARGIN * (1 - recalls))
+    median, high = np.sort(truth.radii)[count * np.array([50, 99]) // 100].tolist()
+    tail = math.sqrt(high / median) if 0 < high < 16 * median else 4  # A wide spread goes further.
+    return Curve(
+        k=truth.k,
+        route=sweep.route,
+        queries=count,
+        distance=median,
+        far_distance=high * tail,
+        efforts=efforts.tolist(),
+        candidates=np.maximum.accumulate(candidates).tolist(),
+        recalls=np.maximum.accumulate(recalls).tolist(),
+        costs=costs.tolist(),
     )
-    growth, exact_work = graph.calibration.growth, methods.plan(Request(k)).exact.work(Request(k))
-    curve = measure_curve(graph, truth, route, growth, exact_work, threads)
-    return replace(graph, calibration=Calibration(growth, [curve]))
 
 
-def _truths(methods: Methods, probes: Probes, threads: int) -> Iterator[Truth]:
-    """By falling k."""
-    truth, collection = None, methods.collection
-    budget = max(_LEAST_BUDGET, _BUDGET_SHARE * GraphSearch.build_work(collection))
-    for ranks, count in reversed(RANKS.items()):
-        if usable := usable_ranks(ranks, collection.vertices):
-            truth = Truth.find(
-                methods, probes.part(slice(count)), usable[-1], truth, budget, threads
-            )
-            yield from (truth.cut(k=k) for k in reversed(usable))
+def recall_bound(recalls: np.ndarray, truth: Truth) -> float:
+    """Return the mean, less a margin for its error, and less a miss that the sample was spared."""
+    error = recalls.std() / math.sqrt(len(recalls))
+    margin = max(_LEAST_CONFIDENCE * error, min(_CONFIDENCE * error - _TOLERANCE, 2 * error))
+    unseen = 1 / (len(recalls) * math.sqrt(truth.k))
+    return max(0.0, float(recalls.mean() - margin - unseen - truth.doubt))
 
 
-def _trees_promise_more(graph: GraphSearch, truth: Truth, price: float) -> bool:
-    """Whether the graph is dearer than a wide forest could be, and leaves do hold neighbours.
+def _has_levelled_off(trials: list[_Trial], truth: Truth) -> bool:
+    recall = trials[-1].recall
+    if recall >= min(_ENOUGH_RECALL, recall_bound(np.ones(len(truth.radii)), truth)):
+        return True
+    return recall > 0.97 and len(trials) > 3 and 1 - recall > 0.9 * (1 - trials[-4].recall)
 
-    That is so where l_p and l_2 disagree: a neighbour's neighbours then say little about it.
-    """
-    leaves = walk_for("forest", 1, TREES * LEAF_SIZE, 0, 1)
-    if price < graph.work_of(leaves, _WIDE_TREES * LEAF_SIZE / 2):
-        return False
-    mates = graph.forest.trees.probe(truth.probes.encoded.hashes, TREES, leaves.entry_points)
-    return truth.hits(slice(None), mates).any(axis=1).mean() >= _PROMISING_HITS
+
+def _try(
+    sweep: Sweep, truth: Truth, effort: float, longest: int, size: int, threads: int
+) -> _Trial:
+    """One search for each probe gives the recall of every number of candidates."""
+
+    def attempt(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        vertices, costs = sweep.rank(block, effort, longest)
+        return truth.hits(block, vertices), costs
+
+    k, parts = truth.k, ordered_map(attempt, blocks(len(truth.radii), size), threads)
+    hits, finding = map(np.concatenate, zip(*parts, strict=True))
+    recalls = np.minimum(np.cumsum(hits, axis=1), k)[:, k - 1 :] / k
+    lengths = np.arange(k, hits.shape[1] + 1)
+    costs = finding.mean() + lengths * truth.collection.space.distance_cost
+    # More effort cuts the misses about as the square of the cost, which sets the rate of exchange.
+    means = recalls.mean(axis=0)
+    prices = (1 + 3e-4 - means) * costs**2
+    if sweep.slack is not None:
+        prices[means < means[-1] - sweep.slack * min(means[-1], 1 - means[-1])] = np.inf
+    best = int(np.argmin(prices))
+    # The best length is where this sample's luck ran out, so other queries get a little more.
+    candidates = (_PROXY_MARGIN if sweep.is_proxy else _MARGIN) * lengths[best] + 0.4
+    return _Trial(effort, candidates, recall_bound(recalls[:, best], truth), costs[best])

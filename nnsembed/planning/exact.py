@@ -1,39 +1,44 @@
-"""What the exact methods make of a graph's answers."""
+"""What the exact methods make of an approximate method's answers."""
 
 import numpy as np
 
 from nnsembed.arrays import Answers
-from nnsembed.methods.protocol import ExactMethod, Request
-from nnsembed.spaces.collection import ROUNDED_UP
+from nnsembed.planning.method import Methods
+from nnsembed.planning.plans import Batch, Request
+from nnsembed.planning.top_k import Tentative
 
 _FEWEST_TO_SORT = 64  # queries
 
 
-def certified(
-    exact: ExactMethod, queries: np.ndarray, request: Request, found: Answers, threads: int
-) -> Answers:
-    """`found`, improved until each j-th distance is at most c times the true j-th.
+def settled(exact: Methods, request: Request, batch: Batch, found: Tentative) -> Answers:
+    """Give the doubtful queries an exact answer."""
+    answers, doubtful = found
+    if doubtful is None or not doubtful.any():
+        return answers
+    batch = batch.only(doubtful)
+    if request.radius == np.inf:
+        batch = batch.bounded_by(answers.distances[doubtful, -1])
+    plan = exact.plan(request._replace(recall=1.0, effort=None, c=1.0))
+    return answers.replaced(doubtful, plan.run(batch))
+
+
+def certified(exact: Methods, request: Request, batch: Batch, found: Answers) -> Answers:
+    """Improve `found` until each j-th distance is at most c times the true j-th.
 
     Let r be the k-th distance found. A true j-th neighbour within r / c is now found, with all the
     nearer ones. If it lies further out, r is less than c times its distance already.
     """
-    if request.allowed is None:
-        exact = exact.for_proofs(request.c)
-    radii = found.distances[:, -1] / request.c * ROUNDED_UP
-    return found.merged(search_near_together(exact, queries, request, found, radii, threads))
+    request = request._replace(recall=0.0, effort=None)
+    batch = batch.bounded_by(found.distances[:, -1] / request.c)
+    return found.merged(search_in_cache_order(exact, request, batch, found))
 
 
-def search_near_together(
-    exact: ExactMethod,
-    queries: np.ndarray,
-    request: Request,
-    rough: Answers,
-    radii: np.ndarray,
-    threads: int,
+def search_in_cache_order(
+    exact: Methods, request: Request, batch: Batch, rough: Answers
 ) -> Answers:
-    """In the order of their `rough` neighbours, so that each finds more of its codes in cache."""
-    if len(queries) < _FEWEST_TO_SORT:
-        return exact.search(queries, request, radii, threads)
+    """Take the queries in the order of their `rough` neighbours, so that they share codes."""
+    plan = exact.plan(request)
+    if len(batch.queries) < _FEWEST_TO_SORT:
+        return plan.run(batch)
     order = exact.collection.vertex_of_row[rough.rows[:, 0]].argsort()
-    found = exact.search(queries[order], request, radii[order], threads)
-    return Answers.gathered(len(queries), [(order, found)])
+    return Answers.gathered(len(order), [(order, plan.run(batch.only(order)))])

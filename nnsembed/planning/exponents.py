@@ -1,51 +1,53 @@
-"""The methods of an index under another p than it was built for."""
+"""A segment's methods under another p than they were built for."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from nnsembed.methods.graph.building import under_another_p
-from nnsembed.methods.protocol import USUAL_K, Request
-from nnsembed.planning.calibration import calibrated_for
-from nnsembed.planning.methods import Methods
-from nnsembed.planning.probes import affordable_points
-from nnsembed.spaces import Space
+from nnsembed.planning.choice import build_methods
+from nnsembed.planning.job import Job
+from nnsembed.planning.method import Builder, Methods
+from nnsembed.planning.plans import Request
+from nnsembed.spaces.collection import Collection
+
+_EXPECTED_QUERIES = 1000  # A user who tries several p asks a batch under each.
 
 
 @dataclass(frozen=True, eq=False)
 class OtherExponent:
     """Codes and edges serve any p. What was measured on them is measured again on first use."""
 
-    built: Methods
-    space: Space
-    sample: np.ndarray | None  # of the queries
+    methods: Methods
+    job: Job
     _by_k: dict[int, Methods] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, built: Methods, points: np.ndarray, p: float, job: Job, threads: int) -> Self:
+        """Carry over what serves the new p. The `points` are as they were given."""
+        space = built.collection.space.with_p(p)
+        job = Job(_EXPECTED_QUERIES, sample=job.sample, seed=job.seed, is_kept=False)
+        builder = Builder(Methods(replace(built.collection, space=space)), job, threads)
+        if space.transform and space.transform.depends_on_p:
+            collection = Collection.of(space, space.prepare(points, threads))
+            builder = Builder(Methods(collection), job._replace(sample=None), threads)
+            build_methods([type(each) for each in built.exact.built], builder)
+            return cls(builder.methods, builder.job)
+        for method in built.built:
+            if moved := method.under_another_p(builder):
+                builder.methods = builder.methods.followed_by(moved)
+        return cls(replace(builder.methods, forced=built.forced), job)
 
     def methods_for(self, request: Request, threads: int) -> Methods:
         """Only a plain request for a recall gets a calibration. Filters and ranges are exact."""
-        methods, k = self._uncalibrated, request.k
-        is_plain = request.allowed is None and request.radius == np.inf and request.effort is None
-        if not (methods.graph and k and is_plain and 0 < request.recall < 1):
-            return methods
+        k = request.k
+        is_plain = request.allow is None and request.radius == np.inf and request.effort is None
+        if not (k and is_plain and 0 < request.recall < 1):
+            return self.methods
         if k not in self._by_k:
-            assert self.built.graph
-            route = self.built.graph.calibration.for_effort(k, 1).route
-            graph = calibrated_for(k, route, methods, self.sample, threads)
-            self._by_k[k] = replace(methods, graph=graph)
+            job = self.job._replace(request=Request(k), method=self.methods.forced)
+            builder = Builder(replace(self.methods, built=()), job, threads)
+            for method in self.methods.built:
+                builder.methods = builder.methods.followed_by(method.calibrated_for(k, builder))
+            self._by_k[k] = builder.methods
         return self._by_k[k]
-
-    @cached_property
-    def _uncalibrated(self) -> Methods:
-        built, space = self.built, self.space
-        collection = replace(built.collection, space=space)
-        scan = built.scan.under(collection)
-        if scan.bounds:
-            work = scan.work(Request(USUAL_K))
-            scan = scan.counted_on(affordable_points(collection, self.sample, work))
-        if space.column_scales is not None:  # keys and codes hold the weights' roots
-            return Methods(scan)
-        boxes = (
-            replace(built.boxes, collection=collection) if built.boxes and space.p >= 1 else None
-        )
-        return Methods(scan, boxes, built.graph and under_another_p(built.graph, collection))

@@ -1,66 +1,64 @@
-"""The sample queries that a build counts work and measures recall on."""
+"""The sample queries that a build counts operations and measures recall on."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from nnsembed.arrays import NONE
-from nnsembed.methods.graph.search import Encoded, GraphSearch
-from nnsembed.methods.graph.walks import walk_for
+from nnsembed.arrays import NONE, Lists
 from nnsembed.spaces.collection import Collection
 
 MOST_PROBES = 1000
-_COUNTING_PROBES = 3, 64  # enough for a median, and for a mean within a fifth or so
-_COUNTING_WORK = 2e7
+_COUNTING_PROBES = 3, 64  # The first give a median, and the second a mean within a fifth or so.
+_COUNTING_NS = 2e7
 _MOST_COPIES = 31
-_COPY_GAP = 3  # neighbours this many times nearer than the next are near copies
+_COPY_GAP = 3  # Neighbours this many times nearer than the next ones are near copies.
 
 
-def affordable_points(
-    collection: Collection, given: np.ndarray | None, work: float, budget: float = _COUNTING_WORK
+def affordable_probes(
+    collection: Collection, given: np.ndarray | None, cost: float, budget: float = _COUNTING_NS
 ) -> np.ndarray:
-    """A few `given` queries, or else evenly spaced points, each of which will take `work`."""
-    count = int(np.clip(min(budget, _COUNTING_WORK) / work, *_COUNTING_PROBES))
+    """Pick a few `given` queries, or else evenly spaced points, each of which will take `cost`."""
+    count = int(np.clip(min(budget, _COUNTING_NS) / cost, *_COUNTING_PROBES))
     if given is not None:
         return given[:count]
     count = min(count, collection.vertices)
-    return collection.points[
-        collection.rows[(2 * np.arange(count) + 1) * collection.vertices // (2 * count)]
-    ]
+    vertices = (2 * np.arange(count) + 1) * collection.vertices // (2 * count)
+    return collection.points[collection.rows[vertices]]
 
 
 class Probes(NamedTuple):
+    """Queries to measure recall on."""
+
     points: np.ndarray
-    encoded: Encoded
     hidden: np.ndarray  # (m, any) int32, padded: the vertices that each probe must not see
 
     @classmethod
-    def given(cls, graph: GraphSearch, queries: np.ndarray) -> Self:
-        return cls(queries, graph.encode(queries), np.empty((len(queries), 0), np.int32))
+    def given(cls, queries: np.ndarray) -> Self:
+        return cls(queries, np.empty((len(queries), 0), np.int32))
 
     @classmethod
-    def from_index(cls, graph: GraphSearch, rng: "np.random.Generator") -> Self:
-        """Random points, hidden from themselves and their near copies, which flatter recall."""
-        collection = graph.collection
+    def from_collection(
+        cls,
+        collection: Collection,
+        candidates: Callable[[Self, int], np.ndarray],
+        rng: "np.random.Generator",
+    ) -> Self:
+        """Draw points, and hide each from itself and its near copies, which would flatter recall.
+
+        Args:
+            candidates: a quick search, which gives so many vertices near each probe.
+        """
         own = rng.choice(collection.vertices, min(MOST_PROBES, collection.vertices), replace=False)
-        points, hidden = collection.points[collection.rows[own]], own[:, None].astype(np.int32)
-        encoded = graph.encode(points)
-        near = graph.walk(encoded, walk_for("graph", _MOST_COPIES + 1, 1, 0, 0), hidden).vertices
-        quantizer = graph.quantizer
-        origins = quantizer.coordinates.of(points)
-
-        def separations(vertices: np.ndarray) -> np.ndarray:
-            others = quantizer.coordinates.table_of(collection.points[collection.rows[vertices]])
-            with np.errstate(all="ignore"):
-                gaps = (others - origins) * quantizer.scales
-                return np.where(vertices == NONE, np.inf, np.einsum("ij,ij->i", gaps, gaps) ** 0.5)
-
-        apart = np.column_stack([separations(vertices) for vertices in near.T])
+        probes = cls(collection.points[collection.rows[own]], own[:, None].astype(np.int32))
+        near = candidates(probes, _MOST_COPIES + 1)
+        apart = collection.distances(probes.points, Lists.of_rows(collection.rows_of(near)))
+        apart = apart.reshape(near.shape)
         near, apart = np.take_along_axis(near, apart.argsort(kind="stable"), axis=1), np.sort(apart)
-        jumps = (apart[:, 1:] > _COPY_GAP * apart[:, :-1]) & (near[:, 1:] != NONE)
+        jumps = (apart[:, 1:] / _COPY_GAP > apart[:, :-1]) & (near[:, 1:] != NONE)
         copies = (jumps * np.arange(1, _MOST_COPIES + 1)).max(axis=1, keepdims=True)
         listed = np.where(np.arange(_MOST_COPIES + 1) < copies, near, NONE)[:, : copies.max()]
-        return cls(points, encoded, np.column_stack([hidden, listed]))
+        return probes._replace(hidden=np.column_stack([probes.hidden, listed]))
 
     def part(self, block: slice) -> Self:
-        return type(self)(self.points[block], self.encoded.part(block), self.hidden[block])
+        return type(self)(self.points[block], self.hidden[block])

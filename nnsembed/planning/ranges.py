@@ -1,56 +1,65 @@
-"""Serving a range by the graph, whose recall is known for the k nearest points only.
+"""Serving a range by a method whose recall is known for the k nearest points only.
 
-One walk asks for more points than a typical query has in range. If they all are, their distances
-foretell how many more there will be, and the query goes straight to a walk that wide or to an exact
-method, whichever is cheaper.
+One search asks for more points than a typical query has in range. If they all are, their distances
+foretell how many more there will be, and the query goes straight to a search that wide or to an
+exact method, whichever is cheaper.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from nnsembed.arrays import Answers
-from nnsembed.methods.graph.search import GraphSearch
-from nnsembed.methods.protocol import ExactMethod, Request
+from nnsembed.arrays import NONE, Answers
+from nnsembed.planning.curves import Calibration
+from nnsembed.planning.exact import settled
+from nnsembed.planning.method import Methods
+from nnsembed.planning.plans import Batch, Plan, Request
+from nnsembed.planning.top_k import Tentative, TopK
 from nnsembed.spaces.collection import ROUNDED_UP
 
-_ROOM = 1.5  # places on a list for each point expected in range, as misses gather at its far end
+_ROOM = 1.5  # A list has so many places for each point expected, as misses gather at its far end.
 _FEWEST = 8
 
 
-def first_request(graph: GraphSearch, request: Request) -> Request:
-    """The top-k request that begins a range."""
-    return _for_count(request, graph.calibration.rank_at(request.radius) * request.share)
+def plan_range(
+    top_k: Callable[[Request], TopK | None],
+    calibration: Calibration,
+    exact: Methods,
+    request: Request,
+) -> Plan | None:
+    radius = request.radius
+    first = _for_count(request, calibration.rank_at(radius) * request.share)
+    if (search := top_k(first)) is None:
+        return None
+
+    def run(batch: Batch) -> Answers:
+        answers, doubtful = _flagged(search.run(batch))
+        is_full = ~doubtful & _may_have_more(answers, request)
+        counts = _foretold_counts(answers.distances[is_full], radius, calibration.growth)
+        for count in np.unique(counts).tolist():
+            asked, chosen = _for_count(request, count), np.flatnonzero(is_full)[counts == count]
+            doubtful[chosen] = True
+            # The wider search may still fall short, so it must promise a good saving.
+            wider = top_k(asked)
+            if wider and (exact.forced or wider.cost < exact.plan(asked).cost / 2):
+                found, unsure = _flagged(wider.run(batch.only(chosen)))
+                doubtful[chosen] = unsure | _may_have_more(found, request)
+                answers = answers.replaced(chosen, found)
+        # Only the metric can say whether rounding has put a point just beyond the radius.
+        beyond = answers.distances > radius
+        doubtful |= (beyond & (answers.distances / ROUNDED_UP <= radius)).any(axis=1)
+        answers = settled(exact, request, batch, Tentative(answers.keep(~beyond), doubtful))
+        return answers.keep(answers.rows != NONE)
+
+    # An exact plan is priced for a typical k, so this one is given the same share of that price.
+    cost = search.cost / exact.plan(first).cost * exact.plan(request).cost
+    return Plan(search.name, cost, run)
 
 
-def walk_ranges(
-    graph: GraphSearch, exact: ExactMethod, queries: np.ndarray, request: Request, threads: int
-) -> tuple[Answers, np.ndarray]:
-    """The points in range, and which queries need an exact answer."""
-    radius, first = request.radius, first_request(graph, request)
-    answers, doubtful = _walk(graph, queries, first, threads)
-    is_full = ~doubtful & _may_have_more(answers, request)
-    counts = _foretold_counts(answers.distances[is_full], radius, graph.calibration.growth)
-    for count in np.unique(counts).tolist():
-        wider, chosen = _for_count(request, count), np.flatnonzero(is_full)[counts == count]
-        doubtful[chosen] = True
-        if graph.work(wider) < exact.work(wider) / 2:  # the walk may still fall short
-            found, unsure = _walk(graph, queries[chosen], wider, threads)
-            doubtful[chosen] = unsure | _may_have_more(found, request)
-            answers = answers.replaced(chosen, found)
-    # Only the metric can say whether rounding has put a point just beyond the radius.
-    beyond = answers.distances > radius
-    doubtful |= (beyond & (answers.distances / ROUNDED_UP <= radius)).any(axis=1)
-    return answers.keep(~beyond), doubtful
-
-
-def _walk(
-    graph: GraphSearch, queries: np.ndarray, request: Request, threads: int
-) -> tuple[Answers, np.ndarray]:
-    setting = graph.setting(request)
-    assert setting and request.k
-    answers, doubtful = graph.search(queries, request.k, setting, request.allowed, threads)
-    return answers, np.zeros(len(queries), bool) if doubtful is None else doubtful
+def _flagged(found: Tentative) -> tuple[Answers, np.ndarray]:
+    answers, doubtful = found
+    return answers, np.zeros(len(answers.rows), bool) if doubtful is None else doubtful
 
 
 def _for_count(request: Request, count: float) -> Request:
@@ -64,7 +73,7 @@ def _may_have_more(answers: Answers, request: Request) -> np.ndarray:
 
 
 def _foretold_counts(distances: np.ndarray, radius: float, growth: float) -> np.ndarray:
-    """Rounded up to powers of two, so that queries share their walks' settings."""
+    """The counts are rounded up to powers of two, so that queries can share a search."""
     with np.errstate(all="ignore"):
         doublings = np.log2(radius / distances[:, -1]) / growth + np.log2(distances.shape[1])
     least = math.log2(distances.shape[1])

@@ -1,6 +1,5 @@
 """Building the shards, and then their manifest. Until that is in place, an earlier one is whole."""
 
-import warnings
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
@@ -8,13 +7,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from nnsembed.errors import DataError, NnsembedWarning
+from nnsembed.errors import DataError, warn_caller
 from nnsembed.index.labels import Labels
 from nnsembed.parallel import row_blocks
 from nnsembed.progress import Progress
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
 from nnsembed.shards.index import ShardedIndex
-from nnsembed.shards.job import Job, Order
+from nnsembed.shards.job import Order, ShardJob
 from nnsembed.shards.manifest import Manifest, Shard, shards_named_after
 from nnsembed.shards.rows import FileRows, in_a_named_file, scratch_copy
 from nnsembed.shards.workers import workers_at
@@ -39,29 +38,24 @@ def build_shards(
         jobs = []
         for number, ids in enumerate(_ranges(len(rows), count)):
             own = rows[ids.start : ids.stop]
-            own_labels = None if labels is None else _labels_of(labels, ids)
+            own_labels = None if labels is None else labels.only(slice(ids.start, ids.stop))
             sent = own if is_local or isinstance(own, SparseRows) else FileRows.of(own)
-            jobs.append(Job(order, number, ids, sent, own_labels))
+            jobs.append(ShardJob(order, number, ids, sent, own_labels))
         with progress.stage("building shards", len(jobs)):
             for shard in workers.run([job.run for job in jobs]):
                 shards.append(shard)
                 progress.advance()
-    manifest = Manifest(order.manifest, order.space, order.columns, shards)
+    manifest = Manifest(order.manifest, order.recipe.space, order.recipe.columns, shards)
     _publish(manifest)
     return ShardedIndex(manifest, workers)
 
 
 def _ranges(points: int, count: int) -> list[range]:
-    """`count` consecutive ranges of ids, as equal as can be, and none empty."""
+    """Cut the ids into `count` consecutive ranges, as equal as can be, and none empty."""
     if count > points:
-        _note(f"{points} points cannot fill {count} shards: each gets a shard of its own")
+        warn_caller(f"{points} points cannot fill {count} shards: each gets a shard of its own")
         count = points
     return [range(*ends) for ends in pairwise(points * n // count for n in range(count + 1))]
-
-
-def _labels_of(labels: Labels, ids: range) -> Labels:
-    starts = labels.starts[ids.start : ids.stop + 1]
-    return Labels(starts - starts[0], labels.text[starts[0] : starts[-1]])
 
 
 def _publish(manifest: Manifest) -> None:
@@ -78,7 +72,7 @@ def _publish(manifest: Manifest) -> None:
         for path in replaced:
             path.unlink(missing_ok=True)
     if strays := unused - replaced:
-        _note(
+        warn_caller(
             f"other builds left shards that {manifest.path.name} does not use ({len(strays)} in "
             f"all, such as {min(strays)}): delete them unless another manifest does"
         )
@@ -90,7 +84,3 @@ def _listed_at(path: Path, locked: BinaryIO | None) -> set[Path]:
         return {shard.path for shard in Manifest.from_document(path, document).shards}
     except (FileNotFoundError, DataError):
         return set()
-
-
-def _note(message: str) -> None:
-    warnings.warn(message, NnsembedWarning, stacklevel=2)

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from itertools import cycle
+from itertools import accumulate, cycle
 from typing import Any, NamedTuple, TypeVar
 
 from distributed import Client, Future, KilledWorker
 
 from nnsembed.errors import NnsembedError, NnsembedWarning, UsageError
-from nnsembed.index import Index
+from nnsembed.index.snapshot import Snapshot
 from nnsembed.shards.manifest import Shard
 
 Result = TypeVar("Result")
@@ -58,14 +58,15 @@ class Cluster:
         """Deal the shards out evenly."""
         with self._explaining_failures():
             homes = cycle(self._workers() or [None])
+            starts = accumulate(map(len, shards), initial=0)
             return [
-                _Held(self._submit(home, _Tenant, shard), home)
-                for shard, home in zip(shards, homes, strict=False)
+                _Held(self._submit(home, _Tenant, shard, start), home)
+                for shard, start, home in zip(shards, starts, homes, strict=False)
             ]
 
-    def ask(self, ask: Callable[[Index], Result], held: list[_Held]) -> list[Result]:
+    def ask(self, question: Callable[[Snapshot], Result], held: list[_Held]) -> list[Result]:
         with self._explaining_failures():
-            futures = [self._submit(home, _Tenant.ask, tenant, ask) for tenant, home in held]
+            futures = [self._submit(home, _Tenant.ask, tenant, question) for tenant, home in held]
             return list(self._results(futures))
 
     def _workers(self) -> list[str]:
@@ -131,20 +132,20 @@ def _close(client: Client) -> None:
 class _Tenant:
     """A shard on a worker. Should Dask move it, only its path travels."""
 
-    def __init__(self, shard: Shard) -> None:
-        self._shard = shard
+    def __init__(self, shard: Shard, start: int) -> None:
+        self._shard, self._start = shard, start
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._shard,)
+        return type(self), (self._shard, self._start)
 
     def __sizeof__(self) -> int:
         """Dask leaves large values where they are."""
         return self._shard.path.stat().st_size if self._shard.path.is_file() else 0
 
     @cached_property
-    def _index(self) -> Index:
-        """Opened within a task, because Dask waits for ever on a value that fails to unpickle."""
-        return self._shard.open()
+    def _snapshot(self) -> Snapshot:
+        """It opens within a task, because Dask waits for ever on a value that fails to unpickle."""
+        return self._shard.open(self._start)
 
-    def ask(self, ask: Callable[[Index], Result]) -> Result:
-        return ask(self._index)
+    def ask(self, question: Callable[[Snapshot], Result]) -> Result:
+        return question(self._snapshot)

@@ -1,23 +1,22 @@
 """Building one shard, wherever it runs."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nnsembed import __version__
+from nnsembed._version import __version__
 from nnsembed.errors import DataError
 from nnsembed.index import document as index_file
-from nnsembed.index.contents import Contents, Recipe, build_contents
 from nnsembed.index.labels import Labels
-from nnsembed.index.names import Names
-from nnsembed.index.sparse import SparseContents
+from nnsembed.index.recipe import Recipe
+from nnsembed.index.rows import Rows
+from nnsembed.index.snapshot import Snapshot
 from nnsembed.parallel import thread_count
 from nnsembed.progress import Progress
 from nnsembed.shards.manifest import Shard, read_shard, shard_path, stated_checksum
 from nnsembed.shards.rows import FileRows, release_pages
-from nnsembed.spaces import Space
 from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.storage.container import write_document
 from nnsembed.storage.encoding import encode
@@ -28,14 +27,12 @@ class Order:
     """What all the shards of a build have in common."""
 
     manifest: Path
-    space: Space
     recipe: Recipe
-    columns: list[str] | None
-    threads: int | None  # None: as many as the worker has
+    threads: int | None  # None takes as many as the worker has.
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class ShardJob:
     order: Order
     number: int
     ids: range
@@ -44,37 +41,25 @@ class Job:
 
     def run(self) -> Shard:
         """Build the shard, unless an earlier run has. Running it twice at once does no harm."""
-        rows: Any = self.rows.read() if isinstance(self.rows, FileRows) else self.rows
-        points = self.order.space.check(rows, self.ids.start)
-        release_pages(rows)  # in case `points` is a copy
-        fingerprint = self._fingerprint(points)
+        given: Any = self.rows.read() if isinstance(self.rows, FileRows) else self.rows
+        recipe, first_id = self.order.recipe, self.ids.start
+        rows = Rows.numbered(recipe.space.check(given, first_id), self.labels, first_id)
+        release_pages(given)  # The checked points may be a copy.
+        fingerprint = _fingerprint(recipe, rows)
         path = shard_path(self.order.manifest, self.number, fingerprint)
         if not _is_finished(path, fingerprint):
-            body = index_file.to_document(self._build(points)) | {"fingerprint": fingerprint}
+            snapshot = Snapshot.build(recipe, rows, thread_count(self.order.threads), Progress())
+            body = index_file.to_document(snapshot) | {"fingerprint": fingerprint}
             write_document(path, index_file.FORMAT, index_file.VERSION, body)
-        release_pages(rows)
-        return Shard(path, self.ids, stated_checksum(path))
+        release_pages(given)
+        return Shard(path, stated_checksum(path), first_id, len(rows))
 
-    def _build(self, points: np.ndarray) -> Contents | SparseContents:
-        order, ids = self.order, self.ids
-        names = Names(np.arange(ids.start, ids.stop), ids.stop, self.labels, order.columns)
-        return build_contents(
-            order.space, points, names, order.recipe, thread_count(order.threads), Progress()
-        )
 
-    def _fingerprint(self, points: np.ndarray) -> str:
-        """A checksum of all that decides the shard's bytes."""
-        inputs = {
-            "release": __version__,
-            "norm": self.order.space.to_document(),
-            "recipe": asdict(self.order.recipe),
-            "column_names": self.order.columns,
-            "first_id": self.ids.start,
-            "points": index_file.points_document(points),
-            "labels": None if self.labels is None else self.labels.to_document(),
-        }
-        *_, checksum = encode(index_file.FORMAT, index_file.VERSION, inputs)
-        return bytes(checksum).decode()
+def _fingerprint(recipe: Recipe, rows: Rows) -> str:
+    """Take a checksum of all that decides a shard's bytes."""
+    inputs = {"release": __version__, **recipe.to_document(), **rows.to_document()}
+    *_, checksum = encode(index_file.FORMAT, index_file.VERSION, inputs)
+    return bytes(checksum).decode()
 
 
 def _is_finished(path: Path, fingerprint: str) -> bool:

@@ -2,46 +2,73 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from nnsembed.errors import DataError, UsageError
-from nnsembed.index import Index
 from nnsembed.index import document as index_file
+from nnsembed.index.snapshot import Snapshot
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
 from nnsembed.spaces import Space, space_from_document
 from nnsembed.storage.atomic import FilePath, check_writable
-from nnsembed.storage.container import malformed_as_data_error, read_document, write_document
+from nnsembed.storage.container import (
+    array_field,
+    check_features,
+    malformed_as_data_error,
+    read_document,
+    write_document,
+)
 from nnsembed.storage.layout import CHECKSUM_DIGITS
 
 _CURE = "restore it, or run the build again"
+_FEATURES = frozenset[str]()  # These are the later additions to this version that can be read.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Shard:
-    """An ordinary index file, whose ids are a range of the whole's."""
+    """An ordinary index file that holds some of the segments, under the ids of the whole."""
 
     path: Path
-    ids: range
     checksum: str
+    first_id: int
+    points: int  # The file holds so many, the removed ones included.
+    removed: np.ndarray | None = None  # These are ids, so that a removal need not rewrite the file.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if ids := state.pop("ids", None):  # Older pickles hold a range.
+            state |= {"first_id": ids.start, "points": len(ids)}
+        vars(self).update(state)
+
+    def __len__(self) -> int:
+        return self.points - (0 if self.removed is None else len(self.removed))
 
     def check_present(self) -> None:
-        """Quickly: whether the file still claims this checksum. `open` verifies the claim."""
+        """Check quickly that the file still claims its checksum. `open` verifies the claim."""
         if not self.path.is_file():
             raise DataError(f"the shard {self.path} is missing: {_CURE}")
         if stated_checksum(self.path) != self.checksum:
             raise self._mismatch()
 
-    def open(self) -> Index:
+    def open(self, start: int = 0) -> Snapshot:
+        """Open it as a part of an index, in which `start` live points come before it."""
         self.check_present()
         document = read_shard(self.path)
         with malformed_as_data_error(self.path):
-            contents = index_file.from_document(document, document["version"])
-        ids = contents.names.ids
-        if (ids[0], len(ids)) != (self.ids.start, len(self.ids)):
+            snapshot = index_file.from_document(document)
+        segments, count = snapshot.segments, len(snapshot)
+        if self.removed is not None:
+            segments = tuple(each.without(each.among(self.removed)) for each in segments)
+        snapshot = replace(snapshot, segments=segments, start=start)
+        if (segments[0].rows.ids[0], count, len(snapshot)) != (
+            self.first_id,
+            self.points,
+            len(self),
+        ):
             raise self._mismatch()
-        return Index(contents)
+        return snapshot
 
     def _mismatch(self) -> DataError:
         return DataError(f"the shard {self.path} does not match its manifest: {_CURE}")
@@ -49,37 +76,61 @@ class Shard:
 
 @dataclass(frozen=True)
 class Manifest:
-    path: Path  # absolute
+    path: Path  # It is absolute.
     space: Space
     columns: list[str] | None
-    shards: list[Shard]  # by rising id, with no gaps
+    shards: list[Shard]  # They run by rising id.
 
     def write(self) -> None:
         entries = [
-            {"file": shard.path.name, "points": len(shard.ids), "checksum": shard.checksum}
+            {
+                "file": shard.path.name,
+                "checksum": shard.checksum,
+                "first_id": shard.first_id,
+                "points": shard.points,
+                "removed": shard.removed,
+            }
             for shard in self.shards
         ]
-        body = {"norm": self.space.to_document(), "column_names": self.columns, "shards": entries}
+        body = {
+            "features": [],
+            "norm": self.space.to_document(),
+            "column_names": self.columns,
+            "shards": entries,
+        }
         write_document(self.path, MANIFEST_FORMAT, MANIFEST_VERSION, body)
 
     @classmethod
     def from_document(cls, path: FilePath, document: dict[str, Any]) -> Self:
-        real = _real_path(path)
+        real, shards, least_id = _real_path(path), list[Shard](), 0
         with malformed_as_data_error(path):
-            shards, first = [], 0
+            if document["version"] > 1:
+                check_features(document["features"], _FEATURES)
             for entry in document["shards"]:
-                ids = range(first, first + entry["points"])
-                shards.append(Shard(real.with_name(entry["file"]), ids, entry["checksum"]))
-                first += len(ids)
-            if not shards:
-                raise ValueError("it lists no shards")
+                if document["version"] == 1:  # Its ids had no gaps.
+                    entry = entry | {"first_id": least_id, "removed": None}
+                shards.append(shard := _shard(real, entry))
+                if shard.first_id < least_id or not 0 <= len(shard) <= shard.points:
+                    raise ValueError("the shards' ids overlap")
+                least_id = shard.first_id + shard.points
+            if not sum(map(len, shards)):
+                raise ValueError("it lists no points")
             columns = document["column_names"]
             columns = columns and [str(name) for name in columns]
             return cls(real, space_from_document(document["norm"]), columns, shards)
 
 
+def _shard(manifest: Path, entry: dict[str, Any]) -> Shard:
+    removed = None if entry["removed"] is None else array_field(entry, "removed", np.int64, (None,))
+    path, numbers = (
+        manifest.with_name(entry["file"]),
+        (int(entry["first_id"]), int(entry["points"])),
+    )
+    return Shard(path, entry["checksum"], *numbers, removed)
+
+
 def destination(output: FilePath) -> Path:
-    """The path for a new manifest, checked before any work is done."""
+    """Check the path for a new manifest, before any work is done."""
     if output == "-" or (Path(output).exists() and not Path(output).is_file()):
         raise UsageError(f"shards go beside their manifest, so {output} will not do: name a file")
     check_writable(output)
@@ -97,7 +148,7 @@ def shard_path(manifest: Path, number: int, fingerprint: str) -> Path:
 
 
 def shards_named_after(manifest: Path) -> set[Path]:
-    """Those that any build to this path has left."""
+    """Find the shards that any build to this path has left."""
     stem, suffix = re.escape(manifest.stem), re.escape(manifest.suffix)
     pattern = re.compile(rf"{stem}\.shard\d+-[0-9a-f]{{{CHECKSUM_DIGITS}}}{suffix}")
     return {path for path in manifest.parent.iterdir() if pattern.fullmatch(path.name)}

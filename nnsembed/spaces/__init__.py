@@ -1,12 +1,11 @@
 """The distances: validation of points, their transforms, and true distances."""
 
 import math
-import warnings
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from nnsembed.errors import DataError, NnsembedWarning, StackAxisWarning, UsageError
+from nnsembed.errors import DataError, StackAxisWarning, UsageError, warn_caller
 from nnsembed.spaces.base import Space, check_exponent
 from nnsembed.spaces.lp import LpSpace, SparseSpace
 from nnsembed.spaces.riemann import RiemannSpace
@@ -77,11 +76,9 @@ def space_for(
         space.transform = Transform.of("tangent" if transform is None else transform, space.shape)
     points = space.check(array)
     if norm == "lp" and sum(side > 1 for side in array.shape[1:]) > 1:
-        warnings.warn(
+        warn_caller(
             f"each {' x '.join(map(str, array.shape[1:]))} array was flattened to a vector; "
-            "pass --norm schatten to compare matrices by their singular values",
-            NnsembedWarning,
-            stacklevel=3,
+            "pass --norm schatten to compare matrices by their singular values"
         )
     return space, points
 
@@ -91,11 +88,10 @@ def doubt_stack_axis(stack_shape: tuple[int, ...], norm: str) -> None:
     if norm != "lp" and len(stack_shape) == 3:
         count, rows, columns = stack_shape
         if 1 < count == rows < columns:
-            warnings.warn(
+            warn_caller(
                 f"read as {count} matrices of {rows} x {columns}: pass np.moveaxis(data, -1, 0) "
                 f"if it holds {columns} of {count} x {rows}",
                 StackAxisWarning,
-                stacklevel=3,
             )
 
 

@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +11,11 @@ from numpy.typing import ArrayLike
 from nnsembed import _native
 from nnsembed.arrays import NO_COPIES, Lists, real_rows
 from nnsembed.errors import DataError, UsageError
+from nnsembed.spaces.transforms import Transform
 from nnsembed.spaces.values import as_numbers, storable
 
-if TYPE_CHECKING:
-    from nnsembed.spaces.transforms import Transform
+# It gives the true distance of each pair of a query's number and a point's row.
+PairDistances = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def check_exponent(p: float | str) -> float:
@@ -32,20 +34,10 @@ def require_norm(p: float, what: str) -> None:
         raise UsageError(f"p must be at least 1 for {what}: at {p:g} the triangle inequality fails")
 
 
-def spectrum_norms(spectra: np.ndarray, p: float) -> np.ndarray:
-    """The l_p norm along the last axis, scaled by the largest entry so that no power overflows."""
-    sizes = np.abs(spectra)
-    largest = sizes.max(axis=-1)
-    if p == np.inf:
-        return largest
-    unit = np.where(largest > 0, largest, 1)[..., None]
-    return largest * ((sizes / unit) ** p).sum(axis=-1) ** (1 / p)
-
-
 def widened(queries: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Queries as the native code takes them: float64 rows, of pairs if anything is complex."""
     is_complex = "c" in (queries.dtype.kind, points.dtype.kind)
-    return real_rows(np.ascontiguousarray(queries, np.complex128 if is_complex else np.float64))
+    return real_rows(np.asarray(queries, np.complex128 if is_complex else np.float64))
 
 
 class Space(ABC):
@@ -56,13 +48,21 @@ class Space(ABC):
     shape: tuple[int, ...]
     given_shape: tuple[int, ...] | None = None  # of the points, if they were flattened
     column_scales: np.ndarray | None = None  # the p-th roots of any weights
-    transform: "Transform | None" = None
+    transform: Transform | None = None
+    is_sparse = False  # Its checked points are then `SparseRows`.
+    # If so, the methods' distances only bound the true ones, which `pair_distances` gives.
+    gives_lower_bounds = False
     mean_sample, mean_steps = 4096, 100  # the most that a tangent transform spends on its centre
 
     @property
     def spectrum_size(self) -> int:
         """How many coordinates or singular values the norm sums over."""
         return min(self.shape)
+
+    @property
+    def chosen_transform(self) -> str | None:
+        """The transform that the user asked for, as opposed to one that the norm implies."""
+        return self.transform.kind if self.transform else None
 
     def check(self, points: ArrayLike, first_row: int = 0) -> np.ndarray:
         """One point or many, validated, as a storable (m, *shape) array.
@@ -94,6 +94,10 @@ class Space(ABC):
         centred.transform = self.transform.centred_on(sample, self.mean_steps)
         return centred
 
+    def pair_distances(self, points: np.ndarray, queries: np.ndarray) -> PairDistances:
+        """Prepare to measure pairs of these queries and points, both as they were given."""
+        return lambda numbers, rows: self.reference_distances(queries[numbers], points[rows])
+
     def with_p(self, p: float) -> Self:
         other = copy.copy(self)
         other._take_exponent(p)
@@ -120,18 +124,18 @@ class Space(ABC):
 
     @property
     @abstractmethod
-    def distance_work(self) -> float:
-        """The work of one true distance. `nnsembed.methods.protocol` gives the unit."""
+    def distance_cost(self) -> float:
+        """The nanoseconds that one true distance takes."""
 
     @property
     @abstractmethod
-    def streaming_work(self) -> float:
+    def streaming_cost(self) -> float:
         """The same for any point of a plain scan, which several queries share in cache."""
 
     @property
     @abstractmethod
-    def embedding_work(self) -> float:
-        """The work of one point's Mazur map."""
+    def embedding_cost(self) -> float:
+        """The nanoseconds that one point's Mazur map takes."""
 
     @abstractmethod
     def native_collection(

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from nnsembed import _native
+from nnsembed import _native, costs
 from nnsembed.arrays import EVERY_ROW, NO_COPIES, NONE, Answers, Lists
 from nnsembed.errors import DataError
 from nnsembed.limits import MAX_POINTS
@@ -16,7 +16,6 @@ from nnsembed.spaces.copies import find_copies
 from nnsembed.storage.container import array_field
 
 ROUNDED_UP = 1 + 1e-12  # a true tie may come out this much larger
-_FETCHING, _FETCHING_A_BYTE = 30, 0.08  # work, with the next rows prefetched
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +23,7 @@ class Collection:
     """Checked `points`. Methods see a vertex for each distinct one, so copies cost nothing."""
 
     space: Space
-    points: np.ndarray
+    points: Any  # They are an array, or `SparseRows` in a sparse space.
     rows: np.ndarray  # (vertices,) int32: each vertex's first row
     next_copy: np.ndarray  # (n,) int32: the next row with the same point, or NONE; or NO_COPIES
 
@@ -40,10 +39,11 @@ class Collection:
         return len(self.rows)
 
     @property
-    def screening_work(self) -> float:
-        """For a point that is fetched from memory, and most likely proves too far."""
-        fetching = _FETCHING + _FETCHING_A_BYTE * self.points.nbytes / len(self.points)
-        return max(fetching, self.space.streaming_work)
+    def screening_cost(self) -> float:
+        """The cost of a point that is fetched from memory, and most likely proves too far."""
+        size = self.points.nbytes / len(self.points)
+        fetching = costs.NS_PER_ROW_FETCH + costs.NS_PER_FETCHED_BYTE * size
+        return max(fetching, self.space.streaming_cost)
 
     def sample(self) -> np.ndarray:
         """Evenly spaced points, of which a larger collection can afford more."""
@@ -56,6 +56,30 @@ class Collection:
 
     def without_copies(self) -> Self:
         return replace(self, next_copy=NO_COPIES)
+
+    def purged(self, kept: np.ndarray, points: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Move to `points`, which are the `kept` rows. The vertices that remain keep their order.
+
+        It also returns the new number of each old vertex, or NONE if all its copies are gone.
+        """
+        heirs, numbers = self._first_kept_copies(kept), np.cumsum(kept, dtype=np.int32) - 1
+        is_alive, next_copy = heirs[self.rows] != NONE, NO_COPIES
+        if len(self.next_copy) and is_alive.sum() < len(points):
+            next_copy = np.append(numbers, np.int32(NONE))[heirs[self.next_copy[kept]]]
+        rows = numbers[heirs[self.rows[is_alive]]]
+        vertices = np.where(is_alive, np.cumsum(is_alive) - 1, NONE).astype(np.int32)
+        return type(self)(self.space, points, rows, next_copy), vertices
+
+    def _first_kept_copies(self, kept: np.ndarray) -> np.ndarray:
+        """Find the first kept copy from each row on. A last entry maps NONE to itself."""
+        after = self.next_copy if len(self.next_copy) else NONE
+        # A row points to itself if it is kept, and else onwards. Every round doubles the stride.
+        heirs = np.append(np.where(kept, np.arange(len(kept)), after), NONE)
+        for _ in range(len(kept).bit_length()):
+            heirs, before = heirs[heirs], heirs
+            if np.array_equal(heirs, before):
+                break
+        return heirs
 
     def only(self, allowed: np.ndarray) -> Self:
         """With a vertex for each allowed row, in much the same order."""
@@ -117,8 +141,14 @@ class Collection:
         }
 
     @classmethod
-    def from_document(cls, space: Space, points: np.ndarray, document: dict[str, Any]) -> Self:
-        if document["rows"] is None:
+    def from_document(cls, space: Space, given: Any, segment: dict[str, Any]) -> Self:
+        """Read a segment's `vertices`, and under a transform the images of its `given` points."""
+        if space.transform and not space.is_sparse:
+            wide = np.dtype("f8"), np.dtype("c16")
+            points = array_field(segment, "transformed", wide, given.shape)
+        else:
+            points = space.prepare(given)
+        if (document := segment["vertices"])["rows"] is None:
             return cls.of(space, points)
         rows, next_copy = array_field(document, "rows", np.int32, (None,)), NO_COPIES
         if document["next_copy"] is not None:

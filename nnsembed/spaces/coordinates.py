@@ -60,9 +60,7 @@ class Coordinates:
 
     def table_of(self, points: np.ndarray) -> np.ndarray:
         """The same in any dtype that the native code reads."""
-        return (
-            real_rows(np.ascontiguousarray(points)) if self.are_entries(points) else self.of(points)
-        )
+        return real_rows(points) if self.are_entries(points) else self.of(points)
 
     def standardising(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A centre and scales, which bring the largest coordinates of most points to about 1."""

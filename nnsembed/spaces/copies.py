@@ -1,9 +1,14 @@
 """Finding the rows that hold the same bytes."""
 
+from typing import Any
+
 import numpy as np
+from xxhash import xxh3_128_intdigest
 
 from nnsembed.arrays import NO_COPIES, NONE, real_rows
 from nnsembed.parallel import ordered_map, row_blocks
+from nnsembed.spaces.sparse_rows import SparseRows
+from nnsembed.spaces.values import common_dtype
 
 
 def find_copies(points: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
@@ -18,6 +23,18 @@ def find_copies(points: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarra
         next_copy[earlier[block][same]] = later[block][same]
         is_first[later[block][same]] = False
     return np.flatnonzero(is_first).astype(np.int32), NO_COPIES if is_first.all() else next_copy
+
+
+def count_distinct(parts: list[tuple[Any, np.ndarray]]) -> int:
+    """Count the distinct points among some rows of several arrays, without joining those."""
+    dtype, digests = common_dtype([points.dtype for points, _ in parts]), set[int]()
+    for points, rows in parts:
+        if isinstance(points, SparseRows):
+            digests.update(map(xxh3_128_intdigest, points[rows].row_bytes(dtype)))
+            continue
+        for block in row_blocks((len(rows), *points.shape[1:])):
+            digests.update(map(xxh3_128_intdigest, points[rows[block]].astype(dtype)))
+    return len(digests)
 
 
 def _sorted_by_digest(words: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:

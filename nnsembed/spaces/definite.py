@@ -8,7 +8,7 @@ import numpy as np
 from nnsembed import _native
 from nnsembed.arrays import real_rows
 from nnsembed.errors import DataError
-from nnsembed.spaces.base import spectrum_norms
+from nnsembed.spaces.spectra import spectrum_norms
 
 _LARGEST_SKEW = 1e-4  # beside the diagonal; rounding to float32 or to six digits leaves less
 _RIDGE = "add a small multiple of the identity, or use a shrinkage estimator"
@@ -112,7 +112,7 @@ def affine_distances(
     if np.iscomplexobj(factors) and not np.iscomplexobj(points):
         rows, places = np.unique(pairs[:, 1], return_inverse=True)
         points, pairs = points[rows].astype(complex), np.column_stack([pairs[:, 0], places])
-    factors = np.ascontiguousarray(factors, np.result_type(factors, points))
+    factors = np.asarray(factors, np.result_type(factors, points))
     ratios = np.empty((len(pairs), points.shape[1]))
     _native.kernels.whitened_eigenvalues(real_rows(factors), real_rows(points), pairs, ratios)
     if len(wide := _too_wide(ratios)):

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnsembed import _native
+from nnsembed import _native, costs
 from nnsembed.errors import DataError, UsageError
 from nnsembed.limits import MAX_DIMENSION
-from nnsembed.spaces.base import Space, spectrum_norms
+from nnsembed.spaces.base import Space
 from nnsembed.spaces.sparse_rows import MAX_WIDTH, SparseRows
+from nnsembed.spaces.spectra import spectrum_norms
 from nnsembed.spaces.values import as_numbers
 
 
@@ -47,16 +48,23 @@ class LpSpace(Space):
             self.column_scales = np.where(self.weights > 0, self.weights ** (1 / p), 0)
 
     @property
-    def distance_work(self) -> float:
-        return 100 + 0.7 * self.shape[0]
+    def distance_cost(self) -> float:
+        each = costs.NS_PER_DISTANCE_COORDINATE + self.power_cost
+        return costs.NS_PER_VECTOR_DISTANCE + each * self.shape[0]
 
     @property
-    def streaming_work(self) -> float:
-        return 10 + 0.12 * self.shape[0]
+    def streaming_cost(self) -> float:
+        each = costs.NS_PER_STREAMED_COORDINATE + self.power_cost
+        return costs.NS_PER_STREAMED_VECTOR + each * self.shape[0]
 
     @property
-    def embedding_work(self) -> float:
-        return 100 + 6 * self.shape[0]
+    def power_cost(self) -> float:
+        """What it adds to raise a gap to a power that takes more than a multiplication or two."""
+        return 0.0 if self.p in (1, 2, 4, np.inf) else costs.NS_PER_ANY_POWER
+
+    @property
+    def embedding_cost(self) -> float:
+        return costs.NS_PER_VECTOR_EMBEDDING + costs.NS_PER_EMBEDDED_COORDINATE * self.shape[0]
 
     def native_collection(
         self, points: np.ndarray, next_copy: np.ndarray
@@ -95,6 +103,7 @@ class SparseSpace(LpSpace):
     """The same, for an index that keeps its rows sparse. Its checked points are `SparseRows`."""
 
     most_columns = MAX_WIDTH
+    is_sparse = True
 
     def check(self, points: ArrayLike, first_row: int = 0) -> Any:
         if isinstance(points, SparseRows):
@@ -108,9 +117,11 @@ class SparseSpace(LpSpace):
             self.transform.check(self, rows, first_row)
         return rows
 
+    def prepare(self, points: Any, threads: int = 1) -> Any:
+        return self.transform.apply_to_sparse(self, points) if self.transform else points
+
     def reference_distances(self, left: Any, right: Any) -> np.ndarray:
-        if self.transform:
-            left, right = (self.transform.apply_to_sparse(self, rows) for rows in (left, right))
+        left, right = self.prepare(left), self.prepare(right)
         gaps = SparseRows.of_scipy(left.to_scipy().astype(np.float64) - right.to_scipy())
         return gaps.norms(self.p, self.column_scales)
 

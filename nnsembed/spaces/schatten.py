@@ -5,13 +5,12 @@ import re
 
 import numpy as np
 
-from nnsembed import _native
+from nnsembed import _native, costs
 from nnsembed.arrays import real_rows
 from nnsembed.errors import DataError, UsageError
 from nnsembed.limits import MAX_MATRIX_SIDE
-from nnsembed.spaces.base import Space, require_norm, spectrum_norms
-
-_HALF_REJECTED_SIDE = 50  # on covariances of sides 12 to 116, bounds spare half the work here
+from nnsembed.spaces.base import Space, require_norm
+from nnsembed.spaces.spectra import spectrum_norms
 
 
 class SchattenSpace(Space):
@@ -30,33 +29,35 @@ class SchattenSpace(Space):
         require_norm(p, "matrices")
         self.p = p
 
-    # Work, from timing the kernels on real matrices of sides 2 to 256. Complex ones take double.
     @property
-    def distance_work(self) -> float:
+    def distance_cost(self) -> float:
         short = min(self.shape)
-        solving = 30 + short * short * (4 + 0.03 * short)
-        steps = {2.0: 0.0, 4.0: self._gram_work}.get(self.p, self._gram_work + solving)
-        return self._subtracting_work + steps
+        each = costs.NS_PER_EIGENVALUE_ENTRY + costs.NS_PER_MULTIPLY_ADD * short
+        solving = costs.NS_PER_MATRIX_STEP + short * short * each
+        steps = {2.0: 0.0, 4.0: self._gram_cost}.get(self.p, self._gram_cost + solving)
+        return self._subtracting_cost + steps
 
     @property
-    def streaming_work(self) -> float:
+    def streaming_cost(self) -> float:
         """The bounds reject nearly all small matrices, and ever fewer as the side grows."""
-        share = min(self.shape) / (min(self.shape) + _HALF_REJECTED_SIDE)
-        return self._subtracting_work + share * (self.distance_work - self._subtracting_work)
+        share = min(self.shape) / (min(self.shape) + costs.HALF_REJECTED_SIDE)
+        return self._subtracting_cost + share * (self.distance_cost - self._subtracting_cost)
 
     @property
-    def embedding_work(self) -> float:
+    def embedding_cost(self) -> float:
         short, long = sorted(self.shape)
-        mapping = 3 * short * long + short * short * (14 + 0.55 * short + 0.1 * long)
-        return 150 + (2 * short * long if self.p == 2 else mapping)
+        each = costs.NS_PER_EIGENVECTOR_ENTRY + costs.NS_PER_EIGENVECTOR_ROTATION * long
+        solving = 0 if self.p == 2 else short * short * each
+        return costs.NS_PER_MATRIX_EMBEDDING + costs.NS_PER_EMBEDDED_ENTRY * short * long + solving
 
     @property
-    def _subtracting_work(self) -> float:
-        return 25 + 0.5 * math.prod(self.shape)
+    def _subtracting_cost(self) -> float:
+        return costs.NS_PER_MATRIX_STEP + costs.NS_PER_SUBTRACTED_ENTRY * math.prod(self.shape)
 
     @property
-    def _gram_work(self) -> float:
-        return 25 + math.prod(self.shape) * (1 + 0.03 * min(self.shape))
+    def _gram_cost(self) -> float:
+        each = costs.NS_PER_GRAM_ENTRY + costs.NS_PER_MULTIPLY_ADD * min(self.shape)
+        return costs.NS_PER_MATRIX_STEP + math.prod(self.shape) * each
 
     def native_collection(
         self, points: np.ndarray, next_copy: np.ndarray

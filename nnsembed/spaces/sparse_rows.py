@@ -1,5 +1,6 @@
 """Sparse vectors, as checked CSR arrays that need no SciPy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -8,7 +9,7 @@ import numpy as np
 
 from nnsembed.arrays import spans
 from nnsembed.errors import DataError
-from nnsembed.spaces.values import storable
+from nnsembed.spaces.values import common_dtype, storable
 from nnsembed.storage.container import array_field
 
 MAX_WIDTH = 2**31 - 2  # columns are 32-bit
@@ -116,9 +117,11 @@ class SparseRows:
         powers = (sizes / np.where(largest > 0, largest, 1)[owners]) ** p
         return largest * np.bincount(owners, powers, len(self)) ** (1 / p)
 
-    def count_distinct(self) -> int:
-        own = (slice(*ends) for ends in pairwise(self.starts.tolist()))
-        return len({(self.indices[row].tobytes(), self.values[row].tobytes()) for row in own})
+    def row_bytes(self, dtype: np.dtype) -> Iterator[bytes]:
+        """Spell out each row with its values in `dtype`, so that equal rows give equal bytes."""
+        values = self.values.astype(dtype, copy=False)
+        for start, end in pairwise(self.starts.tolist()):
+            yield self.indices[start:end].tobytes() + values[start:end].tobytes()
 
     def to_scipy(self) -> Any:
         from scipy.sparse import csr_array
@@ -142,8 +145,10 @@ class SparseRows:
 
 
 def stacked(parts: list[Any]) -> Any:
-    """Checked points end to end, sparse or not."""
-    return SparseRows.joined(parts) if isinstance(parts[0], SparseRows) else np.concatenate(parts)
+    """Put checked points end to end, sparse or not."""
+    if isinstance(parts[0], SparseRows):
+        return SparseRows.joined(parts)
+    return np.concatenate(parts, dtype=common_dtype([part.dtype for part in parts]))
 
 
 def _as_floats(values: np.ndarray) -> np.ndarray:

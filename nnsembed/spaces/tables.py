@@ -1,7 +1,6 @@
 """Tables from pandas, Polars or Arrow, whose columns are matched by name."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnsembed.errors import DataError, NnsembedWarning
+from nnsembed.errors import DataError, warn_caller
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(ids?|idx|uid|uuid|guid|pk|identifier)|id[\W_].*|.*[\W_]key"
@@ -37,7 +36,7 @@ def column_names_of(table: object, numbers: np.ndarray) -> list[str] | None:
     for name, values in zip(names, numbers.T, strict=True):
         if is_named_like_id(name) and (values == np.round(values)).all():
             message = f"the column {name!r} counts as a coordinate: drop it if it names the points"
-            warnings.warn(message, NnsembedWarning, stacklevel=3)
+            warn_caller(message)
     return names
 
 
@@ -59,7 +58,7 @@ def matched(points: Any, expected: Sequence[str] | None) -> ArrayLike:
     if expected is None:
         if not is_series and columns not in numberings and set(columns) in map(set, numberings):
             message = "the table's columns are numbered out of order, but matched by position"
-            warnings.warn(message, NnsembedWarning, stacklevel=4)
+            warn_caller(message)
         return points
     if columns in numberings and set(given) != set(expected):
         return points
@@ -88,7 +87,7 @@ def _places(given: list[str], expected: Sequence[str], kind: str) -> list[int] |
         return None
     if len(given) == len(expected) and counts.keys().isdisjoint(expected):
         message = f"the {kind} has none of the data's column names, so they are matched by position"
-        warnings.warn(message, NnsembedWarning, stacklevel=5)
+        warn_caller(message)
         return None
     for name in expected:
         if counts[name] != 1:

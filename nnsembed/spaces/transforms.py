@@ -1,7 +1,7 @@
 """What an index may do to each point before it measures: `--transform`."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -11,10 +11,16 @@ from nnsembed.parallel import for_each, row_blocks
 from nnsembed.spaces import definite
 from nnsembed.spaces.sparse_rows import SparseRows
 
-if TYPE_CHECKING:
-    from nnsembed.spaces.base import Space
-
 KINDS = ("unit", "log", "sqrt", "tangent")
+
+
+class Norm(Protocol):
+    """What a transform needs to know of its space."""
+
+    p: float
+    column_scales: np.ndarray | None
+
+    def reference_norms(self, points: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +38,11 @@ class Transform:
             raise DataError(f"a positive definite matrix is square, not {shape[0]} x {shape[1]}")
         return cls(kind)
 
-    def check(self, space: "Space", points: np.ndarray | SparseRows, first_row: int) -> None:
+    @property
+    def depends_on_p(self) -> bool:
+        return self.kind == "unit"
+
+    def check(self, space: Norm, points: np.ndarray | SparseRows, first_row: int) -> None:
         """Refuse a point outside its domain."""
         if isinstance(points, SparseRows):
             self._check_vectors(space, points, first_row)
@@ -46,7 +56,7 @@ class Transform:
             elif (some < 0).any():
                 self._check_vectors(space, SparseRows.of_dense(some), first)
 
-    def _check_vectors(self, space: "Space", rows: SparseRows, first_row: int) -> None:
+    def _check_vectors(self, space: Norm, rows: SparseRows, first_row: int) -> None:
         if self.kind == "unit":
             _refuse_zeros(rows.norms(np.inf, space.column_scales), first_row)
         elif (rows.values < 0).any():
@@ -60,7 +70,7 @@ class Transform:
     def centred_on(self, sample: np.ndarray, most_steps: int) -> Self:
         return replace(self, whitener=definite.whitener_of(sample, most_steps))
 
-    def apply(self, space: "Space", points: np.ndarray, threads: int) -> np.ndarray:
+    def apply(self, space: Norm, points: np.ndarray, threads: int) -> np.ndarray:
         """To checked points, in float64 or complex128."""
         dtype = np.result_type(points, np.float64 if self.whitener is None else self.whitener)
         require_memory(points.size * dtype.itemsize, "the transformed points")
@@ -72,14 +82,14 @@ class Transform:
         for_each(fill, row_blocks(points.shape), threads)
         return images
 
-    def apply_to_sparse(self, space: "Space", rows: SparseRows) -> SparseRows:
+    def apply_to_sparse(self, space: Norm, rows: SparseRows) -> SparseRows:
         if self.kind == "sqrt":
             return rows.with_values(np.sqrt(rows.values, dtype=np.float64))
         return rows.with_values(
             rows.values / rows.norms(space.p, space.column_scales).repeat(rows.sizes)
         )
 
-    def _image(self, space: "Space", points: np.ndarray) -> np.ndarray:
+    def _image(self, space: Norm, points: np.ndarray) -> np.ndarray:
         if self.kind == "unit":  # in two steps, as a norm could overflow
             shrunk = (points.T / _largest(space, points)).T
             return (shrunk.T / space.reference_norms(shrunk)).T
@@ -105,7 +115,7 @@ class Transform:
         return replace(transform, whitener=whitener)
 
 
-def _largest(space: "Space", points: np.ndarray) -> np.ndarray:
+def _largest(space: Norm, points: np.ndarray) -> np.ndarray:
     """Of each point's entries that count."""
     sizes = np.abs(points.astype(np.result_type(points, np.float32), copy=False)).reshape(
         len(points), -1

@@ -49,8 +49,7 @@ def storable(
     """
     if _is_stored_as_it_is(array):
         return array
-    widest = "c16" if array.dtype.kind == "c" else "f8"
-    dtype = np.dtype(_STORED_AS.get(array.dtype.str[1:], widest))
+    dtype = _stored_dtype(array.dtype)
     if array.dtype != dtype or not array.flags.c_contiguous:
         require_memory(array.size * dtype.itemsize, f"the points as {dtype}")
     with np.errstate(over="ignore", invalid="ignore"):
@@ -67,11 +66,21 @@ def storable(
     return stored
 
 
-def joined(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Storable points end to end. The old dtype stays if it holds the new values exactly."""
+def stored_like(dtype: np.dtype, points: np.ndarray) -> np.ndarray:
+    """Copy new points into an index's dtype, or into a wider one if that would change a value."""
     with np.errstate(all="ignore"):
-        narrowed = (new if old.dtype.kind == "c" else new.real).astype(old.dtype)
-    return storable(np.concatenate([old, narrowed if (narrowed == new).all() else new]))
+        narrowed = (points if dtype.kind == "c" else points.real).astype(dtype)
+    is_whole = (narrowed == points).all()
+    return narrowed if is_whole else points.astype(common_dtype([dtype, points.dtype]))
+
+
+def common_dtype(dtypes: list[np.dtype]) -> np.dtype:
+    """Return the narrowest stored dtype that holds the values of all these."""
+    return _stored_dtype(np.result_type(*dtypes))
+
+
+def _stored_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype(_STORED_AS.get(dtype.str[1:], "c16" if dtype.kind == "c" else "f8"))
 
 
 def detached(points: np.ndarray, given: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ import json
 import numpy as np
 import pytest
 from support import cli, oracles
-from support.methods import build_with
 from support.samples import gaussian
 
+import nnsembed
 from nnsembed.cli.check import share_with_interval
 
 POINTS, QUERIES = gaussian(4000, 14), gaussian(300, 14, seed=1)
@@ -17,7 +17,7 @@ POINTS, QUERIES = gaussian(4000, 14), gaussian(300, 14, seed=1)
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("check")
-    build_with("graph", POINTS, p=3, radius=0.05).save(folder / "index")
+    nnsembed.build(POINTS, method="graph", p=3, radius=0.05).save(folder / "index")
     np.save(folder / "queries.npy", QUERIES)
     np.save(folder / "points.npy", POINTS)
     return folder / "index", folder / "queries.npy", folder / "points.npy"
@@ -50,7 +50,7 @@ def test_a_stream_gets_the_same_sample_as_a_file(files):
 
 
 def test_it_warns_of_a_recall_that_is_short(files, monkeypatch):
-    monkeypatch.setattr("nnsembed.methods.graph.curves.Curve.effort_for", lambda *_: 0.3)
+    monkeypatch.setattr("nnsembed.planning.curves.Curve.effort_for", lambda *_: 0.3)
     outcome = cli.run("query", *files[:2], "--check", 99).succeeded()
     assert "short of the 0.95 requested" in outcome.stderr
 

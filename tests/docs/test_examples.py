@@ -1,7 +1,9 @@
 """Every example in the README, the docs and `--help` runs, and prints what it is shown to print."""
 
 import os
+import pickle
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -9,9 +11,12 @@ from pathlib import Path
 import pytest
 from support.cli import run
 
+from nnsembed.index.segment import Segment
+
 PROJECT = Path(__file__).parents[2]
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 COMMANDS = ["", "build", "query", "nearest", "info", "add", "remove", "embed", "bench"]
+_SEGMENTS = {}
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +26,25 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
 
 
+@pytest.fixture(autouse=True)
+def shared_builds(monkeypatch):
+    """Most pages build the same index, and a build depends on nothing but its input."""
+    build = Segment.build
+
+    def build_once(rows, space, job, *how):
+        key = pickle.dumps((rows.to_document(), space.to_document(), job))
+        if key not in _SEGMENTS:
+            _SEGMENTS[key] = build(rows, space, job, *how)
+        return _SEGMENTS[key]
+
+    monkeypatch.setattr(Segment, "build", build_once)
+
+
 def shell(command):
+    """A lone command of nnsembed's runs in this process, and any other in bash."""
+    if command.lstrip().startswith("nnsembed ") and not re.search(r"[|<>$*;&]", command):
+        outcome = run(*shlex.split(command)[1:]).succeeded()
+        return outcome.stderr + outcome.stdout
     done = subprocess.run(["bash", "-o", "pipefail", "-c", command], capture_output=True, text=True)
     assert done.returncode == 0, f"{command}\n{done.stderr}"
     return done.stderr + done.stdout

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.samples import gaussian
 
-from nnsembed.methods.forest.hashing import Projections, Thresholds
+from nnsembed.model.hashing import Projections, Thresholds
 
 FUNCTIONS = 40_000
 NOISE = 4 * 0.5 / FUNCTIONS**0.5  # four standard errors

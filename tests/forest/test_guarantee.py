@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 from support import oracles
-from support.methods import build_with
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -166,7 +165,7 @@ def test_any_radius_finds_an_indexed_point(hash, radius):
 
 def test_a_batch_leaves_a_dear_forest_once_it_keeps_missing():
     points, others = np.split(gaussian(10_200, 128).astype(np.float32), [10_000])
-    index = build_with("scan", points, p=4, radius=1.4)
+    index = nnsembed.build(points, method="scan", p=4, radius=1.4)
     hits, _ = answers_at_radius(index, points[:200], 4, 1, "dense")
     assert_likely(hits.ids >= 0, 0.95)
     assert hits.distance_evaluations.mean() < 300
@@ -176,12 +175,12 @@ def test_a_batch_leaves_a_dear_forest_once_it_keeps_missing():
 
 
 def test_with_no_forest_a_walk_goes_first_and_a_scan_catches_what_it_misses(monkeypatch):
-    monkeypatch.setattr("nnsembed.planning.near._WALK_MARGIN", 0)
+    monkeypatch.setattr("nnsembed.methods.forest.near_search._GLANCE_MARGIN", 0)
     points, queries = gaussian(3000, 20), gaussian(300, 20, seed=1)
     table = oracles.distance_table(queries, points, 4)
     radius = np.median(table.min(axis=1))
     with pytest.warns(NnsembedWarning, match="cannot beat a scan"):
-        index = build_with("graph", points, p=4, radius=radius, c=1.05)
+        index = nnsembed.build(points, method="graph", p=4, radius=radius, c=1.05)
     found = index.query(queries, near=True)
     oracles.assert_honest(found, np.where(table <= 1.05 * radius, table, np.inf))
     assert (found.ids[table.min(axis=1) <= radius] >= 0).all()

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 from support import oracles
+from support.internals import built
+from support.metrics import Eighth
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -72,7 +74,7 @@ def test_no_neighbour_is_lost_across_a_split():
     points = noise(4000)
     points[:, 0] = np.linspace(0, 4000, 4000)
     index = nnsembed.build(points, p=8, radius=1, success=0.999, calibrate=points[:4])
-    near = index._contents.near
+    near = built(index, "near").structure
     assert near.splits
     for split in near.splits:
         radii = oracles.norms(points - points[split.centre], 8)
@@ -88,19 +90,6 @@ def test_clusters_of_matrices():
     index = nnsembed.build(points, norm="schatten", p=4, radius=1)
     assert index.info()["guarantee"]["regions"] >= 3
     assert_promise_kept(lambda queries: index.query(queries, near=True), points[::5], 4)
-
-
-class Eighth:
-    """l_8, by the Mazur map around the median."""
-
-    stretch = 4.0
-
-    def distances(self, point, others):
-        return oracles.lp_norms(others - point, 8)
-
-    def fit(self, points):
-        shift = np.median(points, axis=0)
-        return lambda some: oracles.mazur_vectors(some - shift, 8, 2)
 
 
 def test_a_metric_of_one_s_own_is_fitted_again():

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import build_with
 from support.samples import gaussian
 
 import nnsembed
@@ -25,7 +24,7 @@ class Case(NamedTuple):
 
 def make_case(points, queries, p, method="graph", **options):
     norm = "lp" if points.ndim == 2 else "schatten"
-    index = build_with(method, points, norm=norm, p=p, threads=1, **options)
+    index = nnsembed.build(points, method=method, norm=norm, p=p, threads=1, **options)
     return Case(points, queries, oracles.distance_table(queries, points, p), index)
 
 
@@ -45,7 +44,7 @@ def any_cloud(request, cloud):
     """The same points under each method. Do not change it."""
     if request.param == "graph":
         return cloud
-    return cloud._replace(index=build_with(request.param, cloud.points, p=3, threads=1))
+    return cloud._replace(index=nnsembed.build(cloud.points, method=request.param, p=3, threads=1))
 
 
 @pytest.fixture(scope="session")

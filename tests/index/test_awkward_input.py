@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import build_with
 from support.samples import VECTOR_DTYPES, gaussian, vectors_of
 
 import nnsembed
@@ -14,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def assert_right(points, queries, p, k=5):
     table = oracles.distance_table(queries, points, p)
-    for method in (None, "graph"):
-        index = build_with(method, points, p=p)
+    for method in ("auto", "graph"):
+        index = nnsembed.build(points, method=method, p=p)
         oracles.assert_exact(index.query(queries, k, exact=True), table)
         found = index.query(queries, k)
         oracles.assert_honest(found, table)

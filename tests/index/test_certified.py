@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support import oracles
+from support.internals import built, first_segment
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -34,13 +35,13 @@ def test_for_queries_far_from_the_data(any_cloud, shift):
 @pytest.mark.parametrize("c", [1.1, 2])
 def test_with_a_graph_made_useless(cloud, c):
     """Its codes and edges are shuffled, and its answers are taken at any distance."""
-    contents, rng = cloud.index._contents, np.random.default_rng(0)
-    graph = contents.methods.graph
-    spoilt = replace(
-        graph.graph, codes=rng.permutation(graph.graph.codes), edges=0 * graph.graph.edges
-    )
-    methods = replace(contents.methods, graph=replace(graph, graph=spoilt))
-    index = nnsembed.Index(replace(contents, methods=methods))
+    segment, graph = first_segment(cloud.index), built(cloud.index, "graph")
+    rng = np.random.default_rng(0)
+    good = graph.walker.graph
+    spoilt = replace(good, codes=rng.permutation(good.codes), edges=0 * good.edges)
+    useless = replace(graph, walker=replace(graph.walker, graph=spoilt))
+    segment = replace(segment, methods=segment.methods.exact.followed_by(useless))
+    index = nnsembed.Index(replace(cloud.index._snapshot, segments=(segment,)))
     assert oracles.recall(index.query(cloud.queries, effort=1).ids, cloud.table) < 0.5
     assert_certified(index.query(cloud.queries, c=c, effort=1), cloud.table, c)
     assert_certified(index.query(cloud.queries, c=c), cloud.table, c)
@@ -63,7 +64,7 @@ def test_for_matrices(case_of, method, p):
 
 @pytest.mark.parametrize("c", [1.1, 1.5, 5])
 def test_on_real_images_behind_a_tier_of_groups(images, c):
-    assert len(images.index._contents.methods.scan.bounds.tiers) == 2
+    assert len(built(images.index, "scan").bounds.tiers) == 2
     assert_certified(images.index.query(images.queries, c=c), images.table, c)
 
 

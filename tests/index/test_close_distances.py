@@ -4,12 +4,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from support.methods import build_with
 from support.samples import gaussian
 
 import nnsembed
 
-METHODS = [None, "scan", "boxes", "graph"]
+METHODS = ["auto", "scan", "boxes", "graph"]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -17,7 +16,7 @@ METHODS = [None, "scan", "boxes", "graph"]
 def test_a_small_second_coordinate_counts_under_a_high_power(method, dtype):
     others = 50 + np.random.default_rng(0).integers(0, 200, (300, 20))
     points = np.vstack([np.pad([[10, 2], [10, 0]], ((0, 0), (0, 18))), others]).astype(dtype)
-    index = build_with(method, points, p=15)
+    index = nnsembed.build(points, method=method, p=15)
     assert index.query(np.zeros(20), 1).ids.tolist() == [[1]]
     assert index.query(np.zeros(20), within=10).ids.tolist() == [[1]]
     assert index.query(np.zeros(20), 2).distances[0, 1] == pytest.approx(

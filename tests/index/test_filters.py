@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from support import oracles
+from support.internals import built
 from support.samples import gaussian, matrices_of
 
 import nnsembed
-from nnsembed.methods.graph.curves import Attempt, Setting
-from nnsembed.methods.graph.walks import listing
-from nnsembed.planning import own_points
+from nnsembed.methods.graph import own_points
+from nnsembed.methods.graph.walks import Attempt, Setting, listing
+from nnsembed.planning.plans import Batch
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -192,9 +193,9 @@ def test_scoring_every_allowed_code_misses_no_row_of_the_mask(case_of, count):
     case = case_of(np.tile(gaussian(count, 4), (2, 1))[:-1], gaussian(30, 4, seed=1), 2)
     allowed = np.random.default_rng(0).random(len(case.points)) < 0.3
     allowed[[0, -1]] = True
-    graph, k = case.index._contents.methods.graph, int(allowed.sum())
+    walker, k = built(case.index, "graph").walker, int(allowed.sum())
     setting = Setting("graph", 1, 1, (Attempt(listing(k, 0.5, 0.0), np.inf, np.inf),))
-    found, _ = graph.search(case.queries, k, setting, allowed, 1)
+    found, _ = walker.search(k, setting, Batch(case.queries, allowed=allowed))
     assert (np.sort(found.rows) == np.flatnonzero(allowed)).all()
     assert (found.evaluations == len(np.unique(case.points[allowed], axis=0))).all()
 

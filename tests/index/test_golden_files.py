@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import oracles
+from support.internals import built
 
 import nnsembed
 from nnsembed.index.document import FORMAT, VERSION
@@ -27,12 +28,17 @@ FILES = {
     "index-v2-regions": {"p": 4},
     "index-v2-bytes": {"p": 1.5},
     "index-v2-matrices": {"p": 4},
+    "index-v3-segments": {"p": 3, "weights": [1, 2, 3]},
+    "index-v3-forest": {"p": 4},
 }
 
 
 def opened(name):
+    """The index, and its points as the file itself has them."""
     path = GOLDEN / f"{name}.msgpack"
-    return nnsembed.load(path), read_document(path, {FORMAT: VERSION})["points"]
+    document = read_document(path, {FORMAT: VERSION})
+    points = np.concatenate([each["points"] for each in document.get("segments", [document])])
+    return nnsembed.load(path), points
 
 
 def test_the_current_version_has_golden_files():
@@ -59,6 +65,7 @@ def test_the_scan_and_the_graph_answer(name):
         "index-v1-matrices",
         "index-v2-boxes",
         "index-v2-regions",
+        "index-v3-segments",
     ],
 )
 def test_the_guaranteed_forest_answers(name):
@@ -79,8 +86,8 @@ def test_names_survive_and_updates_go_on(name):
 @pytest.mark.parametrize(("name", "power"), [("index-v2-lists", 2), ("index-v2-powers", 5**0.5)])
 def test_an_inverted_file_keeps_the_tables_that_it_was_calibrated_with(name, power, tmp_path):
     opened(name)[0].save(tmp_path / "again")
-    graph = nnsembed.load(tmp_path / "again")._contents.methods.graph
-    assert graph.inverted_file.power == power
+    graph = built(nnsembed.load(tmp_path / "again"), "graph")
+    assert graph.walker.inverted_file.power == power
 
 
 @pytest.mark.parametrize("name", ["index-v2-sparse", "index-v2-riemann"])

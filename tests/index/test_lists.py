@@ -1,24 +1,27 @@
 """A graph that is entered by an inverted file."""
 
+import copy
+
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import build_with, forcing
 from support.samples import gaussian
+
+import nnsembed
 
 COUNT = 9000
 
 
 def source(count, seed):
-    signal = gaussian(count, 9, seed=seed) @ gaussian(9, 96, seed=9)
-    return np.tanh(signal / 3 + 0.1 * gaussian(count, 96, seed=seed + 1)).astype(np.float32)
+    signal = gaussian(count, 12, seed=seed) @ gaussian(12, 96, seed=9)
+    return np.tanh(signal / 4 + 0.1 * gaussian(count, 96, seed=seed + 1)).astype(np.float32)
 
 
 @pytest.fixture(scope="module")
 def case(case_of):
     points = source(COUNT, 0)
     points[-300:] = points[:300]
-    case = case_of(points, source(300, 2), 3, "lists")
+    case = case_of(points, source(300, 2), 3)
     assert case.index.info()["calibration"]["k=10"]["recall 0.95"].startswith("lists")
     return case
 
@@ -53,7 +56,7 @@ def test_filters_keep_the_recall_wherever_the_allowed_points_lie(case, share, ki
 
 def test_a_sparse_filter_scores_only_the_allowed_points_nearby(case):
     allowed = gaussian(COUNT) < -1.5
-    found = case.index.query(case.queries, allow=allowed)
+    found = case.index.query(case.queries, 1, allow=allowed)
     assert np.median(found.distance_evaluations) < 0.7 * allowed.sum()
 
 
@@ -63,20 +66,20 @@ def test_the_neighbour_graph(case):
     assert oracles.recall(case.index.neighbour_graph().ids[400:600], table) >= 0.935
 
 
-def test_updates_mend_the_lists(case):
+@pytest.mark.parametrize("is_purged", [False, True])
+def test_the_lists_serve_on_after_updates(case, is_purged):
     index, more = case.copy_of_index(), source(400, 5)
     index.add(more)
     index.remove(np.arange(400))
+    index = copy.copy(index) if is_purged else index
     table = np.hstack([case.table, oracles.distance_table(case.queries, more, 3)])
     table[:, :400] = np.inf
-    assert index._contents.changes == 800
+    assert [len(segment) for segment in index._snapshot.segments] == [COUNT - 400, 400]
     assert oracles.recall(index.query(case.queries).ids, table) >= 0.94
     np.testing.assert_array_equal(index.query(more, 1).ids[:, 0], COUNT + np.arange(400))
 
 
-def test_the_file_does_not_depend_on_the_threads(tmp_path):
-    with forcing("lists"):
-        for threads in (1, 3):
-            index = build_with(None, source(3000, 0), p=1, threads=threads)
-            index.save(tmp_path / str(threads))
+def test_the_file_does_not_depend_on_the_threads(case, tmp_path):
+    case.index.save(tmp_path / "1")
+    nnsembed.build(case.points, p=3, method="graph", threads=3).save(tmp_path / "3")
     assert (tmp_path / "1").read_bytes() == (tmp_path / "3").read_bytes()

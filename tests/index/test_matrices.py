@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import build_with
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -10,8 +9,8 @@ from nnsembed import DataError, NnsembedWarning
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-def schatten(points, p, method=None, **options):
-    return build_with(method, points, norm="schatten", p=p, **options)
+def schatten(points, p, method="auto", **options):
+    return nnsembed.build(points, method=method, norm="schatten", p=p, **options)
 
 
 def covariances(count, side):
@@ -61,7 +60,7 @@ def test_rotating_all_matrices_changes_no_distance(p):
     ],
     ids=["wide", "tall complex", "singular", "tiny", "huge", "density"],
 )
-@pytest.mark.parametrize("method", [None, "scan", "graph"])
+@pytest.mark.parametrize("method", ["scan", "graph"])
 def test_every_kind_of_matrix_gets_its_brute_force_neighbours(stack, p, method):
     points, queries = np.split(stack, [150])
     index, table = schatten(points, p, method), oracles.distance_table(queries, points, p)
@@ -76,7 +75,7 @@ def test_large_matrices_get_their_brute_force_neighbours():
 
 
 @pytest.mark.parametrize("kind", ["square", "complex"])
-@pytest.mark.parametrize("method", [None, "scan", "graph"])
+@pytest.mark.parametrize("method", ["scan", "graph"])
 def test_a_query_is_never_made_symmetric_like_the_data(kind, method):
     points, queries = matrices_of("symmetric", 200, 3, 3), matrices_of(kind, 10, 3, 3, seed=1)
     index, table = schatten(points, 1, method), oracles.distance_table(queries, points, 1)

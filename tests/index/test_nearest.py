@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import forcing
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -22,9 +21,7 @@ def test_it_agrees_with_brute_force(p, width, count):
 
 
 def test_a_graph_built_for_the_job_keeps_its_recall(cloud):
-    with forcing("graph"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nnsembed.planning.choice.Planner._repays", lambda *_: True)
-        found = nnsembed.nearest(cloud.points, cloud.queries, p=3)
+    found = nnsembed.nearest(cloud.points, cloud.queries, p=3, method="graph")
     oracles.assert_honest(found, cloud.table)
     assert oracles.recall(found.ids, cloud.table) >= 0.94
     assert found.distance_evaluations.mean() < len(cloud.points) / 4

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from support import cli, oracles
-from support.methods import build_with
 from support.samples import gaussian, matrices_of, vectors_of
 
 import nnsembed
@@ -33,13 +32,20 @@ def test_on_real_images(images, p):
     assert p != 1 or np.median(found.distance_evaluations) < len(images.points) / 2
 
 
-@pytest.mark.parametrize("method", ["scan", "boxes", "graph"])
-@pytest.mark.parametrize(("built", "asked"), [(1, 3), (4, 1), (2, 0.5), (0.5, 2)])
+@pytest.mark.parametrize(
+    ("method", "built", "asked"),
+    [
+        (method, built, asked)
+        for method in ("scan", "boxes", "graph")
+        for built, asked in ((1, 3), (4, 1), (2, 0.5), (0.5, 2))
+        if method != "boxes" or built >= 1
+    ],
+)
 def test_weights_take_the_new_root(method, built, asked):
     width = 4 if method == "boxes" else 100
     points, queries = np.split(gaussian(620, 4)[:, np.arange(width) % 4], [600])
     weights = np.geomspace(0.01, 100, width)
-    found = build_with(method, points, p=built, weights=weights).query(queries, p=asked)
+    found = nnsembed.build(points, method=method, p=built, weights=weights).query(queries, p=asked)
     oracles.assert_exact(found, cdist(queries, points, "minkowski", p=asked, w=weights))
 
 
@@ -60,14 +66,16 @@ def test_the_command_with_shards_and_self(tmp_path):
     np.testing.assert_allclose([float(row[3]) for row in rows], true, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [None, "scan", "graph"])
+@pytest.mark.parametrize("method", ["scan", "graph"])
 @pytest.mark.parametrize("dtype", ["uint8", "float32", "float64"])
 @pytest.mark.parametrize("p", [0.03, 0.5, 0.99])
 def test_below_one_the_root_is_taken_and_exact_answers_stay_exact(method, dtype, p):
     rows = vectors_of(dtype, 830, 100) * (gaussian(830, 100, seed=1) > 0)
     points, queries = np.split(rows.astype(dtype), [800])
     table = cdist(queries, points, "minkowski", p=p)
-    oracles.assert_exact(build_with(method, points, p=p).query(queries, exact=True), table)
+    oracles.assert_exact(
+        nnsembed.build(points, method=method, p=p).query(queries, exact=True), table
+    )
     oracles.assert_exact(nnsembed.nearest(points, queries, p=p), table)
 
 

@@ -1,26 +1,24 @@
 """What the planner builds for a job, and what every index holds whatever it chose."""
 
+import copy
+
 import msgpack
 import numpy as np
 import pytest
 from support import oracles
-from support.samples import gaussian, matrices_of
+from support.internals import built, document_of, first_segment
+from support.samples import gaussian, matrices_of, natural
 
 import nnsembed
 from nnsembed import _native
-from nnsembed.index.document import FORMAT, VERSION
-from nnsembed.index.one_step import OneStep
-from nnsembed.methods.protocol import Request
-from nnsembed.storage.container import read_document
+from nnsembed.index.inputs import check_input
+from nnsembed.index.one_step import one_step_index
+from nnsembed.index.rows import Rows
+from nnsembed.methods.graph.settings import Settings
+from nnsembed.planning.plans import Request
+from nnsembed.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-def natural(count, width, seed=0):
-    """Few degrees of freedom in many columns, in clusters too tight for the scan's cells."""
-    rng = np.random.default_rng(seed)
-    centres = gaussian(3, width, seed=2)[rng.integers(3, size=count)]
-    return (centres + 1e-3 * rng.normal(size=(count, 6)) @ gaussian(6, width, seed=1)).astype("f4")
 
 
 CASES = {
@@ -95,7 +93,7 @@ def test_every_request_is_valid_on_every_index(planned, how):
 def test_the_forest_of_the_boxes_files_each_point_by_its_coordinates(tmp_path):
     points = gaussian(5000, 3)
     nnsembed.build(points).save(tmp_path / "index")
-    document = read_document(tmp_path / "index", {FORMAT: VERSION})
+    document = document_of(tmp_path / "index")
     nodes, cuts, (members,) = (document["forest"][key] for key in ("nodes", "cuts", "members"))
     hashes = (points - document["embedding"]["shift"]) / document["hash"]["unit"]
     for row in range(0, 5000, 50):
@@ -115,47 +113,50 @@ def test_an_index_is_planned_again_as_it_grows_and_shrinks():
     assert [*methods, index.info()["method"]] == ["scan", "boxes", "scan"]
 
 
-@pytest.mark.parametrize(
-    ("name", "queries", "built"),
-    [
-        ("natural", 1, "nothing"),
-        ("natural", 3000, "cells"),
-        ("natural", 500_000, "graph"),
-        ("flat", 1, "nothing"),
-        ("flat", 5000, "boxes"),
-    ],
-)
-def test_a_one_step_job_builds_only_what_its_queries_repay(name, queries, built):
+def main_method(index):
+    """Its name, but for a scan what it holds."""
+    name = first_segment(index).method
+    return name if name != "scan" else "cells" if built(index, "scan").bounds else "nothing"
+
+
+JOBS = [
+    ("natural", 1, "nothing"),
+    ("natural", 3000, "cells"),
+    ("natural", 500_000, "graph"),
+    ("flat", 1, "nothing"),
+    ("flat", 5000, "boxes"),
+]
+
+
+@pytest.mark.parametrize(("name", "queries", "expected"), JOBS)
+def test_a_one_step_job_builds_only_what_its_queries_repay(name, queries, expected):
+    recipe, points = check_input(CASES[name][0], norm="lp", p=2, shape=None, transform=None)
+    some = natural(999, 48, seed=5) if name == "natural" else points
+    asked = np.resize(some, (queries, points.shape[1]))
+    rows, request = Rows.numbered(points, None), Request(10, 0.95)
+    assert main_method(one_step_index(recipe, rows, asked, request, 1, Progress())) == expected
+
+
+@pytest.mark.parametrize(("name", "expect", "expected"), [job for job in JOBS if job[1] < 1e5])
+def test_an_index_builds_only_what_the_expected_queries_repay(name, expect, expected):
     points = CASES[name][0]
-    asked = np.resize(
-        natural(999, 48, seed=5) if name == "natural" else points, (queries, points.shape[1])
-    )
-    options = dict.fromkeys(("k", "recall", "effort", "c", "threads"))
-    job = OneStep.of(points, None).planned(asked, **options, exact=False, seed=0, progress=False)
-    methods = job._contents.methods
-    found = (
-        "graph"
-        if methods.graph
-        else "boxes"
-        if methods.boxes
-        else "cells"
-        if methods.scan.bounds
-        else "nothing"
-    )
-    assert found == built
+    index = copy.copy(nnsembed.build(points[1000:], expect=expect))
+    assert main_method(index) == expected
+    index.add(points[:2000])  # So many are merged in, by the same plan.
+    assert (index.info()["segments"], main_method(index)) == (1, expected)
 
 
 def test_a_cpu_with_no_shuffle_gets_no_codes_that_need_one(images, monkeypatch):
     monkeypatch.setattr(_native.kernels, "HAS_SHUFFLE", False)
     index = nnsembed.build(images.points, p=4)
-    methods = index._contents.methods
-    assert methods.scan.bounds is None
+    assert built(index, "scan").bounds is None
     assert index.info()["graph"]["codes"] == "uint8"
     assert oracles.recall(index.query(images.queries).ids, images.table) >= 0.93
 
 
 def test_no_wider_walk_is_tried_that_costs_more_than_an_exact_answer(cloud):
-    graph = cloud.index._contents.methods.graph
-    setting = graph.setting(Request(10, 0.95))
-    kept = [len(graph.before_exact(setting, work).attempts) for work in (setting.work, np.inf)]
-    assert kept == [1, 3]
+    graph, request = built(cloud.index, "graph"), Request(10, 0.95)
+    settings = Settings(graph.walker, graph.calibration, graph.coverage)
+    widest = settings.for_request(request, np.inf)
+    assert len(widest.attempts) == 3
+    assert len(settings.for_request(request, widest.cost).attempts) == 1

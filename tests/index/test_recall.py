@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import build_with
 from support.samples import gaussian, matrices_of
+
+import nnsembed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -120,7 +121,7 @@ def test_through_the_forest_where_lp_and_l2_disagree():
         noise = rng.uniform(0, 0.35, (len(rows), 1)) * rng.uniform(-1, 1, rows.shape)
         return rows + noise.astype(np.float32)
 
-    index = build_with("graph", noisy(spikes), p=8, calibrate=noisy(spikes[-400:]))
+    index = nnsembed.build(noisy(spikes), method="graph", p=8, calibrate=noisy(spikes[-400:]))
     found = index.query(noisy(spikes[:300]), 1)
     assert index.info()["calibration"]["k=1"]["recall 0.95"].startswith("forest")
     assert np.mean(found.ids[:, 0] == np.arange(300)) >= 0.93

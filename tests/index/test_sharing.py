@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import build_with
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -19,17 +18,17 @@ from nnsembed.storage.container import read_document
     ("method", "points", "options"),
     [
         ("graph", gaussian(3000, 100).astype("f4") * np.geomspace(1e-3, 1, 100), {"p": 2.7}),
-        (None, gaussian(9000, 6)[:, np.arange(120) % 6], {"p": 1}),
-        (None, gaussian(300_000, 2), {"p": 4}),
-        (None, gaussian(1500, 9), {"p": 4, "radius": 0.05}),
-        (None, gaussian(1500, 9), {"p": np.inf, "radius": 0.02, "hash": "l1"}),
-        (None, matrices_of("hermitian", 800, 3, 3), {"norm": "schatten", "p": 3, "radius": 0.05}),
+        ("auto", gaussian(9000, 6)[:, np.arange(120) % 6], {"p": 1}),
+        ("auto", gaussian(300_000, 2), {"p": 4}),
+        ("auto", gaussian(1500, 9), {"p": 4, "radius": 0.05}),
+        ("auto", gaussian(1500, 9), {"p": np.inf, "radius": 0.02, "hash": "l1"}),
+        ("auto", matrices_of("hermitian", 800, 3, 3), {"norm": "schatten", "p": 3, "radius": 0.05}),
     ],
     ids=["graph", "scan", "boxes", "l2 hash", "l1 hash", "matrices"],
 )
 def test_the_file_does_not_depend_on_the_thread_count(method, points, options, tmp_path):
     def file_from(threads):
-        index = build_with(method, points[50:], seed=5, threads=threads, **options)
+        index = nnsembed.build(points[50:], method=method, seed=5, threads=threads, **options)
         index.add(points[:50], threads=threads)
         index.remove(range(0, 500, 10), threads=threads)
         index.save(tmp_path / "index")

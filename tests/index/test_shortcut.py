@@ -4,10 +4,11 @@ from operator import methodcaller
 
 import numpy as np
 import pytest
-from support.methods import build_with
 from support.samples import gaussian
 
-from nnsembed import DataError, UsageError, _native
+import nnsembed
+from nnsembed import DataError, UsageError
+from nnsembed.index.snapshot import Snapshot
 
 
 def assert_same(one, many, row):
@@ -22,13 +23,14 @@ def assert_same(one, many, row):
 @pytest.fixture
 def taken(monkeypatch):
     """Whether the shortcut answered, for each time that it tried."""
-    results, search_one = [], _native.kernels.search_one
+    results, search_one = [], Snapshot.search_one
 
-    def recording(*arguments):
-        results.append(search_one(*arguments))
-        return results[-1]
+    def recording(snapshot, query, *options):
+        found = search_one(snapshot, query, *options)
+        results.extend([found is not None] * (query.ndim == 1))
+        return found
 
-    monkeypatch.setattr(_native.kernels, "search_one", recording)
+    monkeypatch.setattr(Snapshot, "search_one", recording)
     return results
 
 
@@ -46,9 +48,10 @@ def test_it_answers_as_a_batch_does(cloud, taken, options):
 
 def test_ids_and_labels_follow_updates(taken):
     points = gaussian(4000, 10)
-    index = build_with("graph", points, labels=[f"p{row}" for row in range(4000)])
+    index = nnsembed.build(points, method="graph", labels=[f"p{row}" for row in range(4000)])
     assert index.query(points[7], 1, effort=8).ids[0, 0] == 7
     index.remove([0, 7])
+    index.add(points[5:8] + 0.01, labels=["a", "b", "c"])
     batch = index.query(points[5:10], effort=8)
     for row, query in enumerate(points[5:10]):
         assert_same(index.query(query, effort=8), batch, row)

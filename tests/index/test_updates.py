@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from support import oracles
-from support.methods import build_with
 from support.samples import gaussian, matrices_of
 
 import nnsembed
@@ -80,13 +79,16 @@ def test_recall_holds_where_clusters_were_nearly_emptied(islands):
 
 @pytest.mark.parametrize(
     ("method", "shape"),
-    [("graph", (3,)), ("boxes", (3,)), ("scan", (3,)), ("graph", (2, 2)), (None, (2, 2))],
+    [("graph", (3,)), ("boxes", (3,)), ("scan", (3,)), ("graph", (2, 2)), ("auto", (2, 2))],
 )
 def test_any_run_of_small_updates_matches_a_plain_list(method, shape, tmp_path):
     """Few distinct values, so that copies come and go."""
     rng, norm = np.random.default_rng(0), "lp" if len(shape) == 1 else "schatten"
     points, alive = rng.integers(0, 5, (300, *shape), np.uint8), np.ones(300, bool)
-    index, queries = build_with(method, points, norm=norm, p=1.5), 2 + gaussian(3, *shape)
+    index, queries = (
+        nnsembed.build(points, method=method, norm=norm, p=1.5),
+        2 + gaussian(3, *shape),
+    )
     for _ in range(12):
         new = rng.integers(-1, 6, (rng.integers(6), *shape))
         gone = rng.choice(np.flatnonzero(alive), rng.integers(6), replace=False)
@@ -117,7 +119,7 @@ def test_the_dtype_widens_only_to_keep_a_new_value_whole(dtype, value, stored):
 @pytest.mark.parametrize("kind", ["square", "complex"])
 def test_other_matrices_may_join_symmetric_ones(kind, method):
     old, new = matrices_of("symmetric", 300, 3, 3), matrices_of(kind, 5, 3, 3, seed=1)
-    index = build_with(method, old, norm="schatten", p=1)
+    index = nnsembed.build(old, method=method, norm="schatten", p=1)
     index.add(new)
     queries = np.concatenate([new, new.swapaxes(1, 2), old[:5]])
     assert_recall(index, queries, oracles.distance_table(queries, np.concatenate([old, new]), 1))

@@ -30,7 +30,7 @@ def searcher(method, points, p, weights=None):
         keys = Keys.fit(space, points[0].astype(float), points) or Keys(
             space, np.zeros(space.shape), 1e-200
         )
-        return Boxes.build(collection, keys, 1)[0]._descend
+        return Boxes.grow(collection, keys, 1)[0]._descend
     if method == "rough":
 
         def search(queries, *request):
@@ -38,7 +38,7 @@ def searcher(method, points, p, weights=None):
             return collection.search(kernel, queries, *request, collection.rows, *arguments)[0]
 
         return search
-    scan = Scan.build(collection, 1)
+    scan = Scan.encoded(collection, 1)
     if method != "cells":  # steps serve l_1 alone, and not every scale
         scan = list(scan.rivals(1))[-1 if method == "steps" else 0]
     return lambda *request: scan._pass(*request)[0]

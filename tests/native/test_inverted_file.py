@@ -70,7 +70,7 @@ def test_the_scan_finds_the_lowest_estimates_of_those_lists(case, lists, count, 
     decoded = centres[np.arange(len(columns)), :, file.codebook.cells_of(codes)]
     asked = unpacked(queries)[:, columns].reshape(len(queries), -1)
     estimates = cdist(asked, decoded.reshape(len(codes), -1), "minkowski", p=file.power)
-    estimates[~file.chosen(queries, no_levels(queries), lists)[:, file.homes()]] = np.inf
+    estimates[~file.chosen(queries, no_levels(queries), lists)[:, file.assignments()]] = np.inf
     for own, found in zip(
         estimates, file.scan(queries, no_levels(queries), lists, count), strict=True
     ):

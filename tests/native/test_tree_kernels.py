@@ -4,8 +4,8 @@ from support.samples import gaussian
 
 from nnsembed import DataError
 from nnsembed.arrays import NONE
-from nnsembed.methods.forest.hashing import Projections
-from nnsembed.methods.forest.trees import ARGUMENT, BALL, COUNT, FIRST, HASH, LEAF, Forest, Tree
+from nnsembed.model.hashing import Projections
+from nnsembed.model.trees import ARGUMENT, BALL, COUNT, FIRST, HASH, LEAF, Forest, Tree
 
 
 def tree(nodes, cut, members):
@@ -86,8 +86,6 @@ def test_probing_prefers_points_that_share_more_leaves():
     assert sorted(forest.probe(-values, 1, 3)[0]) == [3, 4, 5]
 
 
-def test_new_points_join_the_leaves_that_they_hash_to():
-    values = np.float32([[-1, 1], [1, -1]])
-    forest = halves([0, 1, 2, 3, 4, 5], [5, 4, 3, 2, 1, 0]).extended(values)
-    assert sorted(forest.descend(values[:1], range(2)).items) == [0, 1, 2, 6]
-    assert sorted(forest.descend(values[1:], range(2)).items) == [3, 4, 5, 7]
+def test_probing_ranks_points_by_their_votes():
+    forest = halves([0, 1, 2, 3, 4, 5], [2, 1, 5, 0, 3, 4], [2, 3, 4, 0, 1, 5])
+    assert forest.probe(np.float32([[-1, -1, -1]]), 3, 2).tolist() == [[2, 1]]

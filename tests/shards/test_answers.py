@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support.methods import build_with
 from support.oracles import assert_exact, assert_honest, assert_same, distance_table, recall
 from support.samples import gaussian, matrices_of
 
@@ -109,7 +108,7 @@ def test_recall_holds_wherever_the_neighbours_lie(tmp_path, layout):
     queries = (centres + gaussian(3, 70, 16, seed=3)).reshape(-1, 16)
     if layout == "spread out":
         points = np.random.default_rng(4).permutation(points)
-    index = build_with("graph", points, p=4, shards=3, output=tmp_path / "index")
+    index = nnsembed.build(points, method="graph", p=4, shards=3, output=tmp_path / "index")
     table = distance_table(queries, points, 4)
     for wanted in (0.8, 0.95):
         found = index.query(queries, 10, recall=wanted)

@@ -97,7 +97,7 @@ def test_a_shard_lost_with_its_worker_is_an_error(cluster, tmp_path):
     index = nnsembed.load(tmp_path / "index", scheduler=cluster.address)
     for path in shard_files(tmp_path):
         path.unlink()
-    cluster.doom_a_worker("nnsembed.planning.methods", "Methods", "search")
+    cluster.doom_a_worker("nnsembed.planning.method", "Methods", "search")
     with pytest.raises(nnsembed.DataError, match="is missing"):
         index.query(QUERIES)
 
@@ -145,7 +145,7 @@ def test_a_worker_killed_during_a_build_changes_no_byte(cluster, local, tmp_path
 
 def test_a_worker_killed_during_a_query_changes_no_answer(cluster, local):
     index = nnsembed.load(local, scheduler=cluster.address)
-    doomed = cluster.doom_a_worker("nnsembed.planning.methods", "Methods", "search")
+    doomed = cluster.doom_a_worker("nnsembed.planning.method", "Methods", "search")
     assert_same(index.query(QUERIES), nnsembed.load(local).query(QUERIES))
     assert doomed.wait(60) == -signal.SIGKILL
 

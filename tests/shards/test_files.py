@@ -12,15 +12,23 @@ from support.shards import contents_of, identities, shard_files
 
 import nnsembed
 from nnsembed import DataError, NnsembedWarning, UsageError
-from nnsembed.index.contents import Contents
+from nnsembed.index.snapshot import Snapshot
+from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
 from nnsembed.storage.container import read_document, write_document
 
-GOLDEN = Path(__file__).parents[1] / "golden" / "manifest-v1.msgpack"
+GOLDEN = Path(__file__).parents[1] / "golden"
 POINTS, QUERIES = gaussian(60, 4), gaussian(5, 4, seed=1)
 
 
 def build(path, points=POINTS, **options):
     return nnsembed.build(points, output=path, **({"shards": 3} | options))
+
+
+def edit(manifest, change):
+    body = read_document(manifest, {MANIFEST_FORMAT: MANIFEST_VERSION})
+    del body["format"], body["version"]
+    change(body)
+    write_document(manifest, MANIFEST_FORMAT, MANIFEST_VERSION, body)
 
 
 @pytest.fixture
@@ -30,9 +38,10 @@ def manifest(tmp_path):
     return tmp_path / "built" / "index.msgpack"
 
 
-def test_a_manifest_of_version_1_still_loads():
+@pytest.mark.parametrize("version", range(1, MANIFEST_VERSION + 1))
+def test_a_manifest_of_each_version_still_loads(version):
     points = np.arange(12.0).reshape(6, 2) ** 2
-    index = nnsembed.load(GOLDEN)
+    index = nnsembed.load(GOLDEN / f"manifest-v{version}.msgpack")
     assert_exact(index.query(points + 1, 4), distance_table(points + 1, points, 3))
     assert (index.labels, index.column_names) == (list("abcdef"), ["x", "y"])
 
@@ -41,6 +50,24 @@ def test_each_shard_is_an_index_with_global_ids(manifest):
     shards = [nnsembed.load(path) for path in shard_files(manifest.parent)]
     assert [shard.ids.tolist() for shard in shards] == np.arange(60).reshape(3, 20).tolist()
     assert len(contents_of(manifest.parent)) == 4
+
+
+def test_a_manifest_masks_the_removed_points_of_its_shards(manifest):
+    gone = np.array([20, 33, 39])
+    edit(manifest, lambda body: body["shards"][1].update(removed=gone))
+    index, is_live = nnsembed.load(manifest), ~np.isin(np.arange(60), gone)
+    assert (len(index), index.ids.tolist()) == (57, np.flatnonzero(is_live).tolist())
+    table = np.where(is_live, distance_table(QUERIES, POINTS, 2), np.inf)
+    assert_exact(index.query(QUERIES, 60), table)
+    is_odd = np.arange(60) % 2 == 1
+    assert_exact(index.query(QUERIES, allow=is_odd[is_live]), np.where(is_odd, table, np.inf))
+    assert index.neighbour_graph(2).ids.shape == (57, 2)
+
+
+def test_a_manifest_that_needs_a_later_feature_is_newer_and_not_malformed(manifest):
+    edit(manifest, lambda body: body.update(features=["holograms"]))
+    with pytest.raises(DataError, match=r"comes from a newer nnsembed .*holograms"):
+        nnsembed.load(manifest)
 
 
 def test_the_folder_can_be_moved_and_the_manifest_linked(manifest, tmp_path):
@@ -88,6 +115,8 @@ def test_a_harmed_shard_is_an_error_and_a_rerun_mends_only_that(manifest, harm, 
     [
         {"p": 3},
         {"seed": 1},
+        {"method": "boxes"},
+        {"expect": 5},
         {"weights": [1, 2, 3, 4]},
         {"labels": range(60)},
         {"column_names": list("abcd")},
@@ -110,14 +139,14 @@ def test_a_changed_rerun_equals_a_fresh_build(manifest, tmp_path, change):
 
 
 def interrupt_at_the_last_shard(manifest, **options):
-    real = Contents.build
+    real = Snapshot.build
 
-    def stop_at_40(ruler, points, names, *rest):
-        if names.ids[0] == 40:
+    def stop_at_40(recipe, rows, *rest):
+        if rows.ids[0] == 40:
             raise KeyboardInterrupt
-        return real(ruler, points, names, *rest)
+        return real(recipe, rows, *rest)
 
-    with mock.patch.object(Contents, "build", stop_at_40), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(Snapshot, "build", stop_at_40), pytest.raises(KeyboardInterrupt):
         build(manifest, **options)
 
 
@@ -174,17 +203,16 @@ def test_changes_to_a_copy_on_write_map_are_indexed_and_kept(tmp_path):
     [
         lambda shards: shards.clear(),
         lambda shards: shards.reverse(),
-        lambda shards: shards.pop(0),
+        lambda shards: shards[0].update(first_id=1),
+        lambda shards: shards[1].update(removed=np.array([0])),
+        lambda shards: shards[1].update(removed=np.array([20, 20])),
         lambda shards: shards[2].update(points=0),
         lambda shards: shards[2].update(points="many"),
         lambda shards: shards[2].update(file=f"../built/{shards[2]['file']}"),
     ],
 )
 def test_a_senseless_manifest_is_refused(manifest, spoil):
-    body = read_document(manifest, {"nnsembed-manifest": 1})
-    del body["format"], body["version"]
-    spoil(body["shards"])
-    write_document(manifest, "nnsembed-manifest", 1, body)
+    edit(manifest, lambda body: spoil(body["shards"]))
     with pytest.raises(DataError, match=r"is malformed|does not match"):
         nnsembed.load(manifest)
 

@@ -9,7 +9,6 @@ from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import oracles
-from support.methods import forcing
 from support.samples import gaussian, matrices_of
 
 from nnsembed import UsageError
@@ -88,8 +87,8 @@ def test_dbscan_clusters_as_it_does_alone(ours, theirs):
 def test_the_requested_recall_is_delivered():
     points, queries = np.split(gaussian(6100, 8), [6000])
     table = oracles.distance_table(queries, points, 3)
-    with forcing("graph"):
-        transformer = NeighborsTransformer(n_neighbors=9, p=3, recall=0.5, n_jobs=-1).fit(points)
+    options = {"p": 3, "method": "graph", "recall": 0.5, "n_jobs": -1}
+    transformer = NeighborsTransformer(n_neighbors=9, **options).fit(points)
     rough = transformer.transform(queries).indices.reshape(100, 10)
     exact = transformer.set_params(recall=1).transform(queries).indices.reshape(100, 10)
     assert 0.48 <= oracles.recall(rough, table) < oracles.recall(exact, table) == 1

@@ -1,14 +1,20 @@
 import json
 import sys
+import time
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from support.samples import gaussian
 
-from benchmarks import datasets
+from benchmarks import costs, datasets, planner
 from benchmarks.__main__ import main
 from benchmarks.processes import peak_memory
 from benchmarks.rows import Row, at_least, at_most, time_row
+from nnsembed import UsageError
+from nnsembed import costs as table
+from nnsembed.bench.scoring import Problem
+from nnsembed.spaces import LpSpace
 
 
 def run_section(name, folder, **data_sets):
@@ -60,3 +66,33 @@ def test_peak_memory_is_the_commands_own_and_not_its_callers():
     ballast = np.ones(200 << 20, np.uint8)
     peak = peak_memory([sys.executable, "-c", "b'x' * (60 << 20)"])
     assert 60 << 20 < peak < ballast.nbytes
+
+
+def test_a_refit_finds_the_entry_that_is_wrong():
+    def observed(width):
+        space = LpSpace(2.0, width)
+        measured = table.NS_PER_VECTOR_DISTANCE + 3 * table.NS_PER_DISTANCE_COORDINATE * width
+        return costs.Observation("", lambda: space.distance_cost, measured)
+
+    before = table.NS_PER_DISTANCE_COORDINATE
+    refitted = costs.refit([observed(width) for width in (1, 2, 4, 500, 1000, 2000)])
+    assert refitted == {"NS_PER_DISTANCE_COORDINATE": pytest.approx(3 * before, rel=0.05)}
+    assert before == table.NS_PER_DISTANCE_COORDINATE
+
+
+@pytest.mark.parametrize(("width", "last"), [(3, "a query on boxes"), (40, "a walk at effort 16")])
+def test_every_priced_step_is_predicted_and_timed(width, last):
+    points, queries = np.split(gaussian(2300, 3)[:, np.arange(width) % 3].copy(), [2200])
+    observations = list(costs.observe(Problem(LpSpace(2.0, width), points, queries, 10)))
+    assert observations[-1].what == last
+    assert all(each.predict() > 0 and each.measured > 0 for each in observations)
+
+
+def test_the_planner_is_raced_against_the_methods_that_are_not_refused():
+    def job(method="auto"):
+        if method != "boxes":
+            time.sleep(0.002)
+        if method not in ("auto", "boxes"):
+            raise UsageError("it is refused")
+
+    assert planner.against_forced("a job", job).other.startswith("`--method boxes`")

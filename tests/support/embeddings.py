@@ -57,4 +57,5 @@ def all_distances(points, p):
 
 def weak_l1(distances):
     """sup of t * P(distance > t), which is approached from just below some distance."""
-    return max(t * np.mean(distances >= t) for t in np.unique(distances))
+    falling = np.sort(distances)[::-1]
+    return (falling * np.arange(1, len(falling) + 1)).max() / len(falling)

@@ -28,8 +28,27 @@ def norms(points, p):
 
 def distance_table(queries, data, p):
     """From every query to every point: (m, n)."""
-    data = widened(data)
-    return np.array([norms(data - query, p) for query in widened(queries)])
+    queries, data = widened(queries), widened(data)
+    if data.ndim > 2 or not (p in (1, 2, 3, 4, 8) and _is_moderate(queries) and _is_moderate(data)):
+        return np.array([norms(data - query, p) for query in queries])
+    # The same without a call of pow() for each gap, which most of the tests' time would go to.
+    columns, sums = data.T.copy(), np.zeros((len(queries), len(data)))
+    for query, total in zip(queries, sums, strict=True):
+        gaps = np.abs(columns - query[:, None])
+        total += (gaps * gaps * gaps if p == 3 else _squared(gaps, p)).sum(axis=0)
+    return sums ** (1 / p)
+
+
+def _squared(gaps, p):
+    return gaps if p == 1 else _squared(np.square(gaps, out=gaps), p // 2)
+
+
+def _is_moderate(values):
+    """Whether the eighth power of any gap between such values is a normal number, or zero."""
+    sizes = np.abs(values[values != 0])
+    return not np.iscomplexobj(values) and (
+        not sizes.size or 1e-15 < sizes.min() <= sizes.max() < 1e15
+    )
 
 
 def mazur_vectors(vectors, p, q):

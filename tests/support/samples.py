@@ -11,6 +11,13 @@ def gaussian(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+def natural(count, width, seed=0):
+    """Few degrees of freedom in many columns, in clusters too tight for the scan's cells."""
+    rng = np.random.default_rng(seed)
+    centres = gaussian(3, width, seed=2)[rng.integers(3, size=count)]
+    return (centres + 1e-3 * rng.normal(size=(count, 6)) @ gaussian(6, width, seed=1)).astype("f4")
+
+
 def vectors_of(dtype, count, dimension, seed=0):
     """Whole numbers fill their type's range."""
     if np.dtype(dtype).kind == "f":

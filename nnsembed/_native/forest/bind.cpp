@@ -63,18 +63,7 @@ void probe(const ForestArrays& arrays, const Table<const float>& values, size_t 
   Prober prober(open_trees(arrays, 0, trees), count_points(arrays));
   for (size_t query = 0; query < values.shape(0); ++query) {
     prober.descend({view(values)[query], 1, values.shape(1)});
-    prober.elect(0, view(seeds).at(query));
-  }
-}
-
-void locate(const ForestArrays& arrays, const Table<const float>& values,
-            const Table<int64_t>& leaves) {
-  Prober prober(open_trees(arrays, 0, leaves.shape(1)), count_points(arrays));
-  const Node* const first_node = records<Node>(std::get<1>(arrays)).data();
-  for (size_t point = 0; point < values.shape(0); ++point) {
-    prober.descend({view(values)[point], 1, values.shape(1)});
-    std::ranges::transform(prober.leaves(0), view(leaves).at(point).begin(),
-                           [=](const Cursor& leaf) { return &leaf.node() - first_node; });
+    prober.elect(0, view(seeds).at(query), true);
   }
 }
 
@@ -104,7 +93,6 @@ void bind_forest(nb::module_& module) {
   define(module, "split", split);
   define(module, "halve", halve, WithoutGil());
   define(module, "probe", probe, WithoutGil());
-  define(module, "locate", locate, WithoutGil());
   define(module, "descend", collect);
 }
 

@@ -131,7 +131,8 @@ class Prober {
     return block_of(std::span(leaves_), query, roots_.size());
   }
 
-  void elect(size_t query, std::span<int32_t> winners) {
+  // The winners come in no order, unless they are to be `ranked`.
+  void elect(size_t query, std::span<int32_t> winners, bool ranked = false) {
     named_.clear();
     for (const Cursor& leaf : leaves(query)) {
       named_.insert(named_.end(), leaf.members().begin(), leaf.members().end());
@@ -156,6 +157,7 @@ class Prober {
     for (int64_t& entry : std::span(favoured, end)) entry -= int64_t{votes[entry]} << 32;
     size_t count = smaller(winners.size(), size_t(end - favoured));
     std::nth_element(favoured, favoured + count, end);
+    if (ranked) std::sort(favoured, favoured + count);
     for (size_t at = 0; at < count; ++at) winners[at] = int32_t(favoured[at]);
     for (size_t at = 0; at < named_.size() && count < winners.size(); ++at) {
       winners[count] = named_[at];

@@ -188,18 +188,17 @@ nb::tuple search_graph(const GraphPlan& plan, const AnyTable& table,
 }
 
 // A user's array that holds one vector, if it is fit to search as it is.
-std::optional<Points> lone_vector(const AnyArray& array, size_t width) {
+std::optional<Points> lone_vector(const AnyInput& array, size_t width) {
   const std::optional<Dtype> dtype = dtype_of(array.dtype());
   const size_t rank = array.ndim(), size = array.itemsize();
   if (!dtype || *dtype == Dtype::kFloat16 || rank < 1 || rank > 2 || array.size() != width ||
-      array.shape(rank - 1) != width || reinterpret_cast<uintptr_t>(array.data()) % size ||
-      (size > 1 && !are_finite(array))) {
+      array.shape(rank - 1) != width || (size > 1 && !are_finite(array))) {
     return std::nullopt;
   }
   return Points({static_cast<const char*>(array.data()), 1, width * size}, width, *dtype);
 }
 
-bool search_one(const GraphPlan& plan, const AnyArray& array, const Mask& allowed,
+bool search_one(const GraphPlan& plan, const AnyInput& array, const Mask& allowed,
                 const Table<int64_t>& rows, const Table<double>& distances,
                 const Row<int64_t>& evaluations) {
   require_shapes(rows.size() == plan.k && distances.size() == plan.k && evaluations.size() == 1);

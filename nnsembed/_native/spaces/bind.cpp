@@ -25,7 +25,7 @@ Points open_points(const AnyTable& table) {
   return {bytes, table.shape(1), *dtype};
 }
 
-bool are_finite(const AnyArray& array) {
+bool are_finite(const AnyInput& array) {
   const auto check = [&]<class Bits>(Bits exponent) {
     const char* const bytes = static_cast<const char*>(array.data());
     Bits highest = 0, bits;

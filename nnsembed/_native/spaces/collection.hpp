@@ -13,7 +13,7 @@ namespace nnsembed {
 
 std::optional<Dtype> dtype_of(nb::dlpack::dtype given);
 Points open_points(const AnyTable& table);
-bool are_finite(const AnyArray& array);  // Of float32 or float64.
+bool are_finite(const AnyInput& array);  // Of float32 or float64.
 
 // Each call makes its own metric, so threads may share a collection.
 struct Collection {

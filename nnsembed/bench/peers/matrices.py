@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnsembed.spaces.base import spectrum_norms
+from nnsembed.spaces.spectra import spectrum_norms
 
 _ROUNDING = 1e-6
 

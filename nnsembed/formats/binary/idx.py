@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnsembed.formats.binary.raw import Header, read_array, unpack
+from nnsembed.formats.columns.nameless import array_tables
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import array_tables
 from nnsembed.formats.table import ReadOptions, Table
 
 _TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnsembed.formats.binary.raw import Header, read_array, unpack
+from nnsembed.formats.columns.nameless import array_tables
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import array_tables
 from nnsembed.formats.table import ReadOptions, Table
 
 _MAX_HEADER = 10_000  # NumPy's own limit

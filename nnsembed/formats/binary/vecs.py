@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnsembed.formats.binary.raw import arriving_rows
+from nnsembed.formats.columns.nameless import array_tables
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import array_tables, check_limits
+from nnsembed.formats.stacks import check_limits
 from nnsembed.formats.table import ReadOptions, Table
 
 TYPES = {"fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1"}

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnsembed.errors import UsageError
+from nnsembed.formats.columns.nameless import picked_columns
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import check_limits, picked_columns, rows_per_block, spell_label
+from nnsembed.formats.stacks import check_limits, rows_per_block, spell_label
 from nnsembed.formats.table import ReadOptions, Table
 from nnsembed.limits import MAX_WORD_BYTES
 

@@ -6,13 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nnsembed.formats.columns.nameless import picked_columns
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import (
-    counts_last,
-    picked_columns,
-    sliced,
-    spell_shape,
-)
+from nnsembed.formats.stacks import counts_last, sliced, spell_shape
 from nnsembed.formats.table import ReadOptions, Table
 
 SPARSE_PARTS = ("data", "indices", "indptr")

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from nnsembed.formats.columns.nameless import array_tables
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import array_tables, check_limits, counts_last, sliced
+from nnsembed.formats.stacks import check_limits, counts_last, sliced
 from nnsembed.formats.table import ReadOptions, Table
 from nnsembed.formats.text.lines import Lines
 

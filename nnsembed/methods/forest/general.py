@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from nnsembed.arrays import Answers, Lists
 from nnsembed.errors import DataError, UsageError
 from nnsembed.methods.forest.geometry import Geometry
-from nnsembed.methods.forest.guarantee import Guarantee
 from nnsembed.methods.forest.regions import NEIGHBOURHOOD
-from nnsembed.methods.forest.structure import NearStructure, describe_guarantee
+from nnsembed.methods.forest.structure import NearStructure, describe_guarantee, note_scan
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import blocks
+from nnsembed.planning.job import Guarantee
 from nnsembed.progress import Progress
 
 _QUERIES_A_BLOCK = 64
@@ -87,6 +87,8 @@ class MetricIndex:
         self._near = NearStructure.grow(
             self._geometry, fit, self._guarantee, lambda _: True, rng, 1, Progress()
         )
+        if self._near is None:
+            note_scan(self._guarantee, len(self._points))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_forest" in state:  # from a release that had one embedding

@@ -8,7 +8,7 @@ import numpy as np
 from nnsembed.arrays import Answers, Lists
 from nnsembed.errors import DataError
 from nnsembed.limits import require_memory
-from nnsembed.methods.forest.hashing import in_units
+from nnsembed.model.hashing import in_units
 from nnsembed.parallel import for_each, row_blocks
 from nnsembed.spaces.collection import ROUNDED_UP
 

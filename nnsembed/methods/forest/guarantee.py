@@ -1,4 +1,4 @@
-"""What a (c, r) forest promises, and the cheapest shape of forest that provably keeps it.
+"""The cheapest shape of forest that provably keeps a (c, r) guarantee.
 
 Distances here are between embedded points, in units of stretch * r: two points within r of each
 other are at most 1 apart. Such a pair shares a key with probability at least P, so it survives h
@@ -8,53 +8,18 @@ independent trees suffice, whatever the data. The data only decides which P and 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from nnsembed.errors import UsageError
-from nnsembed.methods.forest.hashing import Projections, Thresholds
+from nnsembed.model.hashing import Projections, Thresholds
+from nnsembed.planning.job import Guarantee
 
 LEAF_SIZE = 16
 MOST_TREES = 512
 _MOST_HASHES = 48
 _MOST_TESTS = 4096
 _ROUNDING = 1e-6  # a generous bound on float32's relative error
-
-
-@dataclass(frozen=True)
-class Guarantee:
-    """If a point is within `radius` of a query, one within `c * radius` is found with probability
-    at least `success`."""
-
-    radius: float
-    c: float = 2.0
-    success: float = 0.95
-    hash: str = "l2"
-
-    @classmethod
-    def of(cls, radius: float, c: float, success: float, hash: str) -> "Guarantee":
-        try:
-            numbers = float(radius), float(c), float(success)
-        except (TypeError, ValueError):
-            raise UsageError("radius, c and success must be numbers") from None
-        return cls(*numbers, hash)
-
-    def __post_init__(self) -> None:
-        if not 0 < self.radius < math.inf:
-            raise UsageError(f"the radius must be positive and finite, not {self.radius}")
-        if not 1 < self.c < math.inf:
-            raise UsageError(f"c must be finite and above 1, not {self.c}")
-        if not 0 < self.success < 1:
-            raise UsageError(f"success must lie strictly between 0 and 1, not {self.success}")
-        if self.hash not in ("l2", "l1"):
-            raise UsageError(f"hash must be 'l2' or 'l1', not {self.hash!r}")
-
-    @property
-    def q(self) -> int:
-        """The norm that the hash family needs the points embedded in."""
-        return 2 if self.hash == "l2" else 1
 
 
 class Shape(NamedTuple):

@@ -8,17 +8,18 @@ import numpy as np
 from nnsembed.arrays import NONE, Answers, Lists
 from nnsembed.limits import require_memory
 from nnsembed.methods.forest.geometry import EXTENT, Embedded, Geometry, nearest_on_each
-from nnsembed.methods.forest.growing import grow_tree
-from nnsembed.methods.forest.guarantee import Guarantee, Shape, cheapest_shape
-from nnsembed.methods.forest.hashing import (
+from nnsembed.methods.forest.guarantee import Shape, cheapest_shape
+from nnsembed.methods.forest.paper_rule import PaperRule
+from nnsembed.model.growing import grow_tree
+from nnsembed.model.hashing import (
     Projections,
     Thresholds,
     hashes_from_document,
     unit_from_document,
 )
-from nnsembed.methods.forest.paper_rule import PaperRule
-from nnsembed.methods.forest.trees import Forest, Tree
+from nnsembed.model.trees import Forest, Tree
 from nnsembed.parallel import ordered_map, row_blocks
+from nnsembed.planning.job import Guarantee
 from nnsembed.progress import Progress
 
 _SAMPLED_PAIRS = 20_000

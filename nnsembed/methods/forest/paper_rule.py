@@ -4,9 +4,9 @@ import numpy as np
 
 from nnsembed.arrays import NONE, Lists, spans
 from nnsembed.methods.forest.geometry import Geometry
-from nnsembed.methods.forest.growing import sample_members
 from nnsembed.methods.forest.guarantee import LEAF_SIZE, Shape
-from nnsembed.methods.forest.trees import COUNT, FIRST
+from nnsembed.model.growing import sample_members
+from nnsembed.model.trees import COUNT, FIRST
 
 _WITNESSES = 3
 

@@ -14,7 +14,7 @@ import numpy as np
 from nnsembed.arrays import Lists
 from nnsembed.embeddings.weak import is_in_core, majority_radius
 from nnsembed.methods.forest.geometry import Embedded, Embedding, Geometry, embed_all
-from nnsembed.methods.forest.guarantee import Guarantee
+from nnsembed.planning.job import Guarantee
 
 Fit = Callable[[np.ndarray], Embedding]
 

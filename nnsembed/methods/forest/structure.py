@@ -1,6 +1,5 @@
 """The whole (c, r) structure: splits by distance, which lead to regions with a forest each."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -9,12 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nnsembed.arrays import NONE, Answers, Lists
-from nnsembed.errors import NnsembedWarning
+from nnsembed.errors import warn_caller
 from nnsembed.methods.forest.geometry import Embedding, Geometry, nearest_on_each
-from nnsembed.methods.forest.guarantee import Guarantee, Shape
+from nnsembed.methods.forest.guarantee import Shape
 from nnsembed.methods.forest.near import NearForest, shape_for
 from nnsembed.methods.forest.regions import Fit, Split, divide
 from nnsembed.parallel import row_blocks
+from nnsembed.planning.job import Guarantee
 from nnsembed.progress import Progress
 from nnsembed.storage.container import array_field
 
@@ -65,7 +65,7 @@ class NearStructure:
         threads: int,
         progress: Progress,
     ) -> Self | None:
-        """None, with a warning, if the bound cannot beat a scan."""
+        """Return None if the bound cannot beat a scan."""
         with progress.stage("fitting the guarantee's embeddings"):
             splits, parts = divide(geometry, fit, guarantee, rng.spawn(1)[0], threads)
         shapes = [
@@ -74,12 +74,6 @@ class NearStructure:
         pairs = list(zip(parts, shapes, strict=True))
         cost = Cost.of([(len(part.geometry.rows), part.depth, shape) for part, shape in pairs])
         if not (cost.total < len(geometry.rows) / 2 and pays(cost)):
-            warnings.warn(
-                f"at radius {guarantee.radius:g} the proved bound cannot beat a scan of these "
-                f"{len(geometry.rows)} points, so near queries will scan, and never miss",
-                NnsembedWarning,
-                stacklevel=2,
-            )
             return None
         regions = []
         with progress.stage("growing the guaranteed forest", sum(s.trees for s in shapes if s)):
@@ -165,6 +159,14 @@ class NearStructure:
             raise ValueError("the regions do not share out the points")
         pairs = zip(rows, document["regions"], strict=True)
         return cls(splits, [Region(own, *contents(fields, len(own))) for own, fields in pairs])
+
+
+def note_scan(guarantee: Guarantee, points: int) -> None:
+    """Tell the user that no forest was grown."""
+    warn_caller(
+        f"at radius {guarantee.radius:g} the proved bound cannot beat a scan of these "
+        f"{points} points, so near queries will scan, and never miss"
+    )
 
 
 def describe_guarantee(

@@ -11,14 +11,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from nnsembed import _native
+from nnsembed import _native, costs
 from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty, spans
 from nnsembed.parallel import blocks, for_each, ordered_map
 from nnsembed.storage.container import array_field
 
 CELLS, RUN, BLOCK_ROWS = 16, 8, LINE_BYTES  # see _native/graph/product_codes.hpp
-# Work, from timing the kernels on the benchmark's sets.
-_A_CENTRE, _A_CENTRE_BYTE, _A_LINE, _A_BLOCK, _AN_ENTRY_POINT = 2, 0.015, 1.2, 14, 30
 _OVERSHOOT = 1.8  # the mean number of lists over the typical one
 _ROWS_A_STEP = 1024
 
@@ -48,13 +46,13 @@ class InvertedFile:
         """With tables for l_p. Above 2 a lower power ranks better, as the cells blur each gap."""
         return replace(self, power=min(float(p), math.sqrt(2 * p)))
 
-    def filled(self, codes: np.ndarray, homes: np.ndarray, threads: int) -> Self:
-        """With the vertices of these `codes`, each in its list among `homes`."""
-        sizes = np.bincount(homes, minlength=len(self.centres)).astype(np.int32)
+    def filled(self, codes: np.ndarray, assignments: np.ndarray, threads: int) -> Self:
+        """With the vertices of these `codes`, each in its list among `assignments`."""
+        sizes = np.bincount(assignments, minlength=len(self.centres)).astype(np.int32)
         counts = -(-sizes // BLOCK_ROWS)
         members = np.full((counts.sum(), BLOCK_ROWS), NONE, np.int32)
         places = spans(BLOCK_ROWS * (np.cumsum(counts) - counts), sizes)
-        members.ravel()[places] = np.argsort(homes, kind="stable")
+        members.ravel()[places] = np.argsort(assignments, kind="stable")
         cells = aligned_empty(
             (len(members), len(self.codebook.columns) * LINE_BYTES // 2), np.uint8
         )
@@ -67,23 +65,20 @@ class InvertedFile:
         for_each(encode, blocks(len(members), _ROWS_A_STEP // BLOCK_ROWS), threads)
         return replace(self, sizes=sizes, members=members, cells=cells)
 
-    def updated(self, codes: np.ndarray, numbers: np.ndarray, threads: int) -> Self | None:
-        """With the old vertices given their `numbers`, and any new ones after them.
-
-        None if a file's lists do not hold each vertex once.
-        """
+    def purged(self, codes: np.ndarray, numbers: np.ndarray, threads: int) -> Self | None:
+        """Give the vertices their new `numbers`. None if a file's lists do not hold each once."""
         listed = self.members[self.members != NONE]
         if not np.array_equal(np.sort(listed), np.arange(len(numbers))):
             return None
-        kept = self.homes()[numbers != NONE]
-        fresh = nearest_centres(codes[len(kept) :], self.centres, threads)
-        return self.filled(codes, np.append(kept, fresh), threads)
+        return self.filled(codes, self.assignments()[numbers != NONE], threads)
 
-    def homes(self) -> np.ndarray:
+    def assignments(self) -> np.ndarray:
         """The list of each vertex."""
-        homes = np.empty(self.sizes.sum(), np.int32)
-        homes[self.members[self.members != NONE]] = np.arange(len(self.sizes)).repeat(self.sizes)
-        return homes
+        assignments = np.empty(self.sizes.sum(), np.int32)
+        assignments[self.members[self.members != NONE]] = np.arange(len(self.sizes)).repeat(
+            self.sizes
+        )
+        return assignments
 
     def chosen(self, codes: np.ndarray, levels: np.ndarray, lists: float) -> np.ndarray:
         """(m, all lists) bool: those that each query takes, if typical ones take so many."""
@@ -98,17 +93,21 @@ class InvertedFile:
         return found
 
     @property
-    def choosing_work(self) -> float:
-        return len(self.centres) * (_A_CENTRE + _A_CENTRE_BYTE * self.centres[0].nbytes)
+    def routing_cost(self) -> float:
+        each = costs.NS_PER_CENTROID + costs.NS_PER_CENTROID_BYTE * self.centres[0].nbytes
+        return len(self.centres) * each
 
     def share_of(self, lists: float) -> float:
         """Of all vertices, that a query for so many lists meets."""
         return min(1, _OVERSHOOT * lists / len(self.sizes))
 
-    def work(self, lists: float, count: int) -> float:
-        whole = _A_LINE * self.cells.nbytes / LINE_BYTES + _A_BLOCK * len(self.cells)
-        tables = 1500 + 2 * self.codebook.columns.size
-        return self.choosing_work + tables + self.share_of(lists) * whole + _AN_ENTRY_POINT * count
+    def cost(self, lists: float, count: int) -> float:
+        """Price a scan of so many lists for their `count` best members."""
+        whole = costs.NS_PER_PRODUCT_CODE_LINE * self.cells.nbytes / LINE_BYTES
+        whole += costs.NS_PER_PRODUCT_CODE_BLOCK * len(self.cells)
+        tables = costs.NS_PER_PRODUCT_TABLE_COLUMN * self.codebook.columns.size
+        preparing = self.routing_cost + costs.NS_PER_PRODUCT_TABLES + tables
+        return preparing + self.share_of(lists) * whole + costs.NS_PER_RESERVOIR_PLACE * count
 
     @cached_property
     def native(self) -> "_native.kernels.InvertedFile":
@@ -141,7 +140,7 @@ class InvertedFile:
             Codebook(columns, cell_centres),
             members,
             array_field(document, "cells", np.uint8, (len(members), None)),
-            float(document.get("power", cls.power)),
+            float(document["power"]),
         )
 
 

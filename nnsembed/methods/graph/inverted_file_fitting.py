@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from nnsembed.methods.components import product
 from nnsembed.methods.graph.inverted_file import (
     CELLS,
     RUN,
@@ -13,6 +12,7 @@ from nnsembed.methods.graph.inverted_file import (
     nearest_centres,
     squared_distances,
 )
+from nnsembed.model.components import product
 
 _LIST_SIZE = 240  # about four blocks; there are at most 2 sqrt(n) lists
 _FEWEST_VERTICES = 8192
@@ -31,25 +31,25 @@ def suits_inverted_file(codes: np.ndarray) -> bool:
 
 def fit_inverted_file(codes: np.ndarray, threads: int) -> InvertedFile:
     count = int(min(len(codes) / _LIST_SIZE, 2 * math.sqrt(len(codes)))) + 1
-    homes = np.arange(len(codes)) * count // len(codes)
-    centres = _means(codes, homes, codes[:count])
+    assignments = np.arange(len(codes)) * count // len(codes)
+    centres = _means(codes, assignments, codes[:count])
     for first in range(_ROUNDS):
-        some = codes[first::_STRIDE].copy()
+        some = codes[first::_STRIDE]
         centres = _means(some, nearest_centres(some, centres, threads), centres)
-    homes = nearest_centres(codes, centres, threads)
-    centres = _means(codes, homes, centres)
+    assignments = nearest_centres(codes, centres, threads)
+    centres = _means(codes, assignments, centres)
     sample = codes[:: len(codes) // _SAMPLE + 1].copy()
     empty = np.empty(0)
     file = InvertedFile(
         centres, _spreads(sample, centres), empty, _fit_codebook(sample), empty, empty
     )
-    return file.filled(codes, homes, threads)
+    return file.filled(codes, assignments, threads)
 
 
-def _means(codes: np.ndarray, homes: np.ndarray, old: np.ndarray) -> np.ndarray:
+def _means(codes: np.ndarray, assignments: np.ndarray, old: np.ndarray) -> np.ndarray:
     """As codes. A list with no members keeps its `old` centre."""
-    means, ends = unpacked(old), np.cumsum(np.bincount(homes))
-    for home, members in enumerate(np.split(np.argsort(homes, kind="stable"), ends[:-1])):
+    means, ends = unpacked(old), np.cumsum(np.bincount(assignments))
+    for home, members in enumerate(np.split(np.argsort(assignments, kind="stable"), ends[:-1])):
         if len(members):
             means[home] = np.rint(unpacked(codes[members]).sum(0, np.uint32) / len(members))
     low, high = np.hsplit(means, 2)
@@ -88,7 +88,7 @@ def _fit_codebook(sample: np.ndarray) -> Codebook:
 def _subspaces(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Groups of correlated columns, padded to whole runs, and which places are no padding."""
     centred = values - values.mean(axis=0)
-    covariances = product(centred.T.copy(), centred)
+    covariances = product(centred.T, centred)
     deviations = np.sqrt(covariances.diagonal())
     likeness = np.abs(covariances) / (np.outer(deviations, deviations) + 1)
     is_free = deviations > 0

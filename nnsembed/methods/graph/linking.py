@@ -7,9 +7,9 @@ import numpy as np
 
 from nnsembed import _native
 from nnsembed.arrays import NONE, aligned_empty, aligned_join
-from nnsembed.methods.forest.trees import Forest
 from nnsembed.methods.graph.inverted_file import InvertedFile
 from nnsembed.methods.graph.walks import BeamWidth, Graph
+from nnsembed.model.trees import Forest
 from nnsembed.parallel import blocks, for_each
 from nnsembed.progress import Progress
 
@@ -68,15 +68,6 @@ def build_graph(
     return graph
 
 
-def extend_graph(graph: Graph, codes: np.ndarray, forest: Forest, threads: int) -> Graph:
-    """With new vertices, which `forest` already holds."""
-    unlinked = np.full((len(codes), graph.edges.shape[1]), NONE, np.int32)
-    grown = Graph(aligned_join(graph.codes, codes), graph.norm, aligned_join(graph.edges, unlinked))
-    vertices = np.arange(len(graph.codes), len(grown.codes), dtype=np.int32)
-    _link(grown, vertices, forest, threads, Progress())
-    return grown
-
-
 def shrink_graph(graph: Graph, numbers: np.ndarray, forest: Forest, threads: int) -> Graph:
     """With vertices renumbered. Those that become NONE leave their edges to their neighbours."""
     kept = numbers != NONE
@@ -129,7 +120,7 @@ def _link(
     """The graph stands still while edges are chosen, so the result does not depend on threads."""
     chosen, scores = graph.edges.copy(), np.full(len(graph.edges), np.inf, np.float32)
     size = max(4, min(1024, (1 << 19) // graph.codes[0].nbytes))
-    tried = vertices[:: len(vertices) // _TRIED_VERTICES + 1].copy()
+    tried = vertices[:: len(vertices) // _TRIED_VERTICES + 1]
     rounds = (_enough_lists(graph, forest, file, tried), *_LAST_ROUNDS) if file else _BY_LEAVES
     for round_ in rounds:
         choose = _chooser(graph, forest, file, round_)

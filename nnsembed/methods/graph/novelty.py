@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from nnsembed import _native
-from nnsembed.methods.components import principal_axes
+from nnsembed.model.components import principal_axes
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import array_field
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from nnsembed import _native
 from nnsembed.methods.graph.quantizer import Quantizer
-from nnsembed.spaces.base import spectrum_norms
 from nnsembed.spaces.coordinates import Coordinates
+from nnsembed.spaces.spectra import spectrum_norms
 
 _TOP = 255
 _OUTLIER_SHARE = 1e-3  # at either end of a column

@@ -1,15 +1,15 @@
 """Best-first walks, and what an effort means for one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from nnsembed import _native
 from nnsembed.methods.graph.novelty import LEVELS
 
-Route = Literal["graph", "forest", "lists"]
 NOBODY = np.empty((0, 0), np.int32)
 
 
@@ -41,8 +41,37 @@ class Walk(NamedTuple):
         return self._replace(beams=tuple(beams), candidates=k + spare)
 
 
+class Attempt(NamedTuple):
+    """A walk, and which of its answers stand."""
+
+    walk: Walk
+    clipping: float  # The codes may cut this share of the k-th distance off a query.
+    far_distance: float  # The k-th distance may be this long.
+
+
+class Setting(NamedTuple):
+    """How the graph serves one kind of request.
+
+    The calibration says little of a query that lies further from the data than its own did, or
+    outside the codes' range. Such a one goes on to wider attempts, and then to an exact method.
+    """
+
+    route: str
+    effort: float
+    cost: float
+    attempts: tuple[Attempt, ...]
+
+    @property
+    def candidates(self) -> int:
+        return self.attempts[0].walk.candidates
+
+    def with_walks(self, change: Callable[[Walk], Walk]) -> Self:
+        attempts = (each._replace(walk=change(each.walk)) for each in self.attempts)
+        return self._replace(attempts=tuple(attempts))
+
+
 def walk_for(
-    route: Route, k: int, effort: float, growth: float, candidates: float, added: float = 0
+    route: str, k: int, effort: float, growth: float, candidates: float, added: float = 0
 ) -> Walk:
     """The graph route walks far from a few entry points. The forest route scores many of them, and
     the lists route takes a few steps from the best of an inverted file.

@@ -4,23 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from nnsembed import _native
+from nnsembed import _native, costs
 from nnsembed.spaces import LpSpace
 from nnsembed.spaces.collection import Collection
 
 _LONGEST_ROW = 1 << 12  # the rounding of a float32 sum then stays within the kernel's margin
-# Work, from timing the kernel on the benchmark's sets.
-_A_PAIR, _A_TERM, _ANY_POWER = 1.0, 0.02, 14
-_CONVERTING = 0.2  # a coordinate
 
 
-def rough_work(collection: Collection, queries: float) -> float:
-    """For a pair of a point and one of so many queries that share a pass; inf for matrices."""
+def rough_cost(collection: Collection, queries: float) -> float:
+    """Price a pair of a point and one of so many queries that share a pass; inf for matrices."""
     space, width = collection.space, collection.points[0].size
     if not isinstance(space, LpSpace) or width > _LONGEST_ROW or space.p < 1:
         return np.inf
-    term = _A_TERM * (1 if space.p in (1, 2, 4, np.inf) else _ANY_POWER)
-    return _A_PAIR + term * width + (8 + _CONVERTING * width) / queries
+    converting = costs.NS_PER_CONVERTED_ROW + costs.NS_PER_CONVERTED_COORDINATE * width
+    pair = costs.NS_PER_TILED_PAIR + (costs.NS_PER_TILED_COORDINATE + space.power_cost) * width
+    return pair + converting / queries
 
 
 def aimed_at(collection: Collection, queries: np.ndarray) -> tuple[Any, ...]:

@@ -1,105 +1,202 @@
-"""The scan: every point is ruled out by a bound or measured."""
+"""The scan, in which every point is either ruled out by a bound or measured."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from nnsembed import _native
+from nnsembed import _native, costs
 from nnsembed.arrays import NO_COPIES, Answers
-from nnsembed.methods.protocol import USUAL_K, Request, in_blocks
 from nnsembed.methods.scan import rough
-from nnsembed.methods.scan.cells import BLOCK_ROWS, Cells
-from nnsembed.methods.scan.steps import Steps
+from nnsembed.methods.scan.scalar_codes import ScalarCodes
+from nnsembed.methods.scan.va_file import BLOCK_ROWS, VaFile
+from nnsembed.model.sorting import sorting_cost
+from nnsembed.planning.job import Job
+from nnsembed.planning.method import Builder, Estimate, Method, Methods, Site
+from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
+from nnsembed.planning.probes import affordable_probes
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import number_field
 
-# Work, from timing the kernels on the benchmark's sets.
-_A_LINE, _A_LINE_UNSHUFFLED = 2.5, 150  # one column of one block; with a look-up for each point
-_A_TABLE = 40  # one column's tables for one query, with their refills
-_ENCODING, _FITTING = 0.9, 6000  # a coordinate; a column
-_SELECTING, _LISTING = 4, 0.5  # a row, to pick the allowed in the vertices' order or in their own
-# Picking out the allowed points, or stepping over the rest, took 3 to 5 times the counted work.
-_FILTERING = 3.5
-_BARRING = 10  # a point that passes the bounds, but is not allowed
-# What a query reads and leaves to the true norm, until that has been counted.
+_FEWEST_TO_ENCODE, _FEWEST_TO_SORT = 256, 2048  # Among fewer points, bounds rule out too few.
+_FEWEST_TO_COUNT = 64  # So few queries cannot repay a better choice of codes.
+_SORTING_GAIN = 0.3  # This share of the cost is saved if near points share their blocks.
+# Until they are counted, a query is taken to read this share of the codes and to measure so many.
 _TYPICAL_COLUMNS, _TYPICAL_SURVIVORS = 0.7, 200.0
-_SURVIVOR_GROWTH = 0.6  # they grow as this power of k
-_STRAGGLING = 4  # a block's last points come singly, and cost this many times a survivor
-# Steps must bring the work below the first share to repay their memory. Groups take little, and are
-# worth most to certified answers.
-_STEPS_GAIN, _GROUPS_GAIN = 0.9, 1.05
-_QUERIES_A_PASS = 256
-_PROOF_MARGIN = 1.15  # on the radii; the few queries with most survivors are seldom among probes
-_PROOF_STRIDE = 64  # through the sample, which leaves 2 to 32 probes
+_SURVIVOR_GROWTH = 0.6  # The points that pass the bounds grow as this power of k.
+# Byte codes must bring the cost below the first share to repay their memory. Groups take little,
+# and are worth most to certified answers.
+_SCALAR_GAIN, _GROUPS_GAIN = 0.9, 1.05
+_QUERIES_PER_PASS = 256
+_PROOF_MARGIN = 1.15  # It widens the radii, since the hardest queries are seldom among the probes.
+_PROOF_STRIDE = 64  # Through the sample, this leaves 2 to 32 probes.
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class Scan(Method):
     """Without bounds it measures every point, in float32 first if the queries are a batch."""
 
     name: ClassVar[str] = "scan"
 
-    collection: Collection
-    bounds: Cells | Steps | None = None
-    columns_read: float = _TYPICAL_COLUMNS  # as a share of them all, on average over blocks
+    bounds: VaFile | ScalarCodes | None = None
+    columns_read: float = _TYPICAL_COLUMNS
     survivors: float = _TYPICAL_SURVIVORS
-    batch: float = 1  # the queries that `work` expects together; an index may get one at a time
-
-    @staticmethod
-    def build_work(collection: Collection) -> float:
-        return collection.points[0].size * (_FITTING + _ENCODING * collection.vertices) + 2e5
+    batch: float = 1  # Plans are priced for so many queries at once.
 
     @classmethod
-    def build(cls, collection: Collection, threads: int) -> Self:
+    def is_required(cls, job: Job) -> bool:
+        return True
+
+    @classmethod
+    def estimate(cls, builder: Builder) -> Estimate:
+        scan, request = cls._plain(builder), builder.job.request
+        plain, count = scan._cost(request), builder.collection.vertices
+        if count < _FEWEST_TO_ENCODE or (bounded := scan._bounded_cost(request, count)) >= plain:
+            return Estimate(0.0, plain)
+        encoding = costs.NS_PER_FITTED_COLUMN + costs.NS_PER_ENCODED_COORDINATE * count
+        return Estimate(costs.NS_PER_SCAN_SETUP + scan._columns * encoding, bounded)
+
+    @classmethod
+    def build(cls, builder: Builder) -> Self:
+        """Encode the points, sort them and try other codes, as far as each of those pays."""
+        job, scan, (encoding, cost) = builder.job, cls._plain(builder), cls.estimate(builder)
+        rival = 0 if job.forced and builder.methods.built else builder.query_cost
+        if not (encoding and builder.repays(min(rival, scan._cost(job.request)) - cost, encoding)):
+            return scan
+        if builder.collection.vertices >= _FEWEST_TO_SORT and builder.repays(
+            _SORTING_GAIN * cost, sorting_cost(builder.collection)
+        ):
+            builder.sort()
+        scan = replace(cls.encoded(builder.collection, builder.threads), batch=scan.batch)
+        if job.queries < _FEWEST_TO_COUNT:
+            return scan
+        if builder.is_sorted or builder.repays(cost / 4, 4 * encoding):
+            return scan._tuned_on(builder.probes(cost), builder.threads, builder.is_sorted)
+        return scan.counted_on(builder.probes(cost))
+
+    @classmethod
+    def _plain(cls, builder: Builder) -> Self:
+        return cls(builder.collection, batch=1 if builder.job.is_kept else builder.job.queries)
+
+    @classmethod
+    def encoded(cls, collection: Collection, threads: int) -> Self:
         sample = collection.sample()
-        cells = Cells.fit(Coordinates.fit(collection.space, sample), sample)
+        cells = VaFile.fit(Coordinates.fit(collection.space, sample), sample)
         return cls(collection, cells.filled(collection, threads))
 
     def rivals(self, threads: int, is_sorted: bool = True) -> Iterator[Self]:
-        """Scans on other bounds than plain cells, which may prove cheaper."""
+        """Yield scans on other bounds than plain cells, which may prove cheaper."""
         collection, cells, sample = self.collection, self.bounds, self.collection.sample()
-        assert isinstance(cells, Cells)
+        assert isinstance(cells, VaFile)
         # Groups rule out whole blocks only, so they need near points to share them.
         if is_sorted and (grouped := cells.with_groups(collection, sample, threads)):
             yield replace(self, bounds=grouped)
-        if steps := Steps.fit(cells.coordinates, sample):
+        if steps := ScalarCodes.fit(cells.coordinates, sample):
             yield replace(self, bounds=steps.filled(collection, threads))
 
     def counted_on(self, probes: np.ndarray) -> Self:
-        """With its work measured on sample queries."""
-        found, lines = self._pass(probes, USUAL_K + 1, np.full(len(probes), np.inf), None)
+        """Count what sample queries read and measure, to price later plans by."""
+        found, lines = self._pass(probes, DEFAULT_K + 1, np.full(len(probes), np.inf), None)
         columns_read = float(lines.mean()) * BLOCK_ROWS / (self._columns * self.collection.vertices)
         return replace(self, columns_read=columns_read, survivors=float(found.evaluations.mean()))
 
-    def work_within(self, probes: np.ndarray, k: int, radius: float) -> float:
-        """For the k nearest within a radius, as counted on sample queries."""
-        plainly = self._plain_work(Request(k), self.collection.vertices, _QUERIES_A_PASS)
-        radii = np.full(len(probes), radius)
-        return min(plainly, self._counted_work(probes, k, radii)) if self.bounds else plainly
+    def _tuned_on(self, probes: np.ndarray, threads: int, is_sorted: bool) -> Self:
+        best, request = self.counted_on(probes), Request(DEFAULT_K)
+        for rival in (scan.counted_on(probes) for scan in self.rivals(threads, is_sorted)):
+            gain = _SCALAR_GAIN if isinstance(rival.bounds, ScalarCodes) else _GROUPS_GAIN
+            best = rival if rival._cost(request) < gain * best._cost(request) else best
+        return best
 
-    def _counted_work(self, probes: np.ndarray, k: int, radii: np.ndarray, c: float = 1.0) -> float:
-        found, lines = self._pass(probes, k, radii, None, c)
-        tiers = self.bounds.tiers if isinstance(self.bounds, Cells) else ()
-        tables = _A_TABLE * sum(len(tier.edges) for tier in tiers)
-        measuring = found.evaluations.mean() * self.collection.screening_work
-        return float(tables + self._line_work * lines.mean() + measuring)
+    def explain(self, builder: Builder) -> str:
+        if self.collection.space.gives_lower_bounds:
+            return "lower bounds rule out nearly all the points, so answers are exact"
+        if self.collection.vertices < _FEWEST_TO_SORT:
+            return "the collection is small"
+        return "no other method promises to save more than it would cost to build"
 
-    def for_proofs(self, c: float) -> Self:
-        """For radii c times shorter than the neighbours', at which the groups alone may do."""
-        if not (isinstance(cells := self.bounds, Cells) and len(cells.tiers) > 1):
+    def on(self, collection: Collection) -> Self:
+        is_same_order = collection.rows is self.collection.rows
+        return super().on(collection) if is_same_order else self._reencoded(collection, 1)
+
+    def purged(self, builder: Builder, numbers: np.ndarray) -> Self:
+        return self._reencoded(builder.collection, builder.threads)
+
+    def _reencoded(self, collection: Collection, threads: int) -> Self:
+        """Encode all the points again. The outer cells are unbounded, so no refit is needed."""
+        bounds = None if self.bounds is None else self.bounds.filled(collection, threads)
+        return replace(self, collection=collection, bounds=bounds)
+
+    def under_another_p(self, builder: Builder) -> Self:
+        collection = builder.collection
+        if self.bounds is None:
+            return self.on(collection)
+        if isinstance(self.bounds, ScalarCodes):
+            scan = self.encoded(collection, builder.threads)
+        else:
+            scan = replace(self, collection=collection, bounds=self.bounds.under(collection.space))
+        cost = scan._cost(Request(DEFAULT_K))
+        return scan.counted_on(affordable_probes(collection, builder.job.sample, cost))
+
+    def plan(self, request: Request, earlier: Methods) -> Plan:
+        # Only an exact answer is known to reach a recall.
+        request = request._replace(c=1.0) if request.recall else request
+        cost = self._cost(request)
+        run, count_cost = partial(self._search, request, cost), partial(self._count, request)
+        return Plan(self.name, cost, run, count_cost=count_cost)
+
+    def _search(self, request: Request, cost: float, batch: Batch) -> Answers:
+        queries, count, scan = batch.queries, len(self.collection.points), self
+        if request.c > 1 and batch.allowed is None and batch.radii is not None:
+            scan = self._for_proofs(request.c)
+        scan, allowed = scan._cheapest(request, batch)
+        k, radii = request.k or count, batch.radii_within(request.radius)
+
+        def answer(block: slice) -> Answers:
+            return scan._pass(queries[block], k, radii[block], allowed, request.c)[0]
+
+        answers = in_blocks(answer, queries, cost, _QUERIES_PER_PASS, batch.threads)
+        answers.evaluations.fill(round(count * request.share))
+        return answers
+
+    def _cheapest(self, request: Request, batch: Batch) -> tuple["Scan", np.ndarray | None]:
+        """Choose a scan for this many queries, and the filter that it must still apply.
+
+        Many queries pay for codes of the allowed points alone, and few points need no codes.
+        """
+        whole, allowed, queries = self.collection, batch.allowed, len(batch.queries)
+        count = whole.vertices * request.share
+        plainly = queries * self._plain_cost(request, count, queries) + count * whole.screening_cost
+        in_place = queries * self._bounded_cost(request, whole.vertices) if self.bounds else np.inf
+        if allowed is None:
+            return self if in_place < plainly else Scan(whole), None
+        plainly += costs.NS_PER_MASK_ENTRY * whole.vertices
+        barred = min(whole.vertices, self.survivors / request.share)
+        in_place += queries * barred * costs.NS_PER_BARRED_CANDIDATE
+        anew = costs.NS_PER_GATHERED_MASK_ENTRY * whole.vertices
+        anew += count * self._columns * costs.NS_PER_ENCODED_COORDINATE
+        anew += queries * self._bounded_cost(request, count)
+        if self.bounds and anew < min(in_place, plainly):
+            return self._reencoded(whole.only(allowed), batch.threads), None
+        if in_place < plainly:
+            return self, allowed
+        rows = np.flatnonzero(allowed).astype(np.int32)
+        return Scan(replace(whole, rows=rows, next_copy=NO_COPIES)), None
+
+    def _for_proofs(self, c: float) -> Self:
+        """Choose bounds for radii c times shorter than the neighbours', where groups may do."""
+        if not (isinstance(cells := self.bounds, VaFile) and len(cells.tiers) > 1):
             return self
         if c not in self._by_factor:
             probes = self.collection.sample()[::_PROOF_STRIDE]
-            found, _ = self._pass(probes, USUAL_K + 1, np.full(len(probes), np.inf), None)
+            found, _ = self._pass(probes, DEFAULT_K + 1, np.full(len(probes), np.inf), None)
             scans = self, replace(self, bounds=replace(cells, tiers=cells.tiers[:1]))
             radii = _PROOF_MARGIN * found.distances[:, -1] / c
             self._by_factor[c] = min(
-                scans, key=lambda scan: scan._counted_work(probes, USUAL_K, radii, c)
+                scans, key=lambda scan: scan._counted_cost(probes, DEFAULT_K, radii, c)
             )
         return self._by_factor[c]
 
@@ -107,107 +204,58 @@ class Scan:
     def _by_factor(self) -> dict[float, Self]:
         return {}
 
-    def tuned_on(self, probes: np.ndarray, threads: int, is_sorted: bool) -> Self:
-        """Counted, and on the bounds that take least work."""
-        best, request = self.counted_on(probes), Request(USUAL_K)
-        for rival in (scan.counted_on(probes) for scan in self.rivals(threads, is_sorted)):
-            gain = _STEPS_GAIN if isinstance(rival.bounds, Steps) else _GROUPS_GAIN
-            best = rival if rival.work(request) < gain * best.work(request) else best
-        return best
+    def _cost(self, request: Request) -> float:
+        count = self.collection.vertices * request.share
+        plainly = self._plain_cost(request, count, self.batch)
+        cost = min(plainly, self._bounded_cost(request, count)) if self.bounds else plainly
+        return cost * (costs.FILTER_COST_FACTOR if request.share < 1 else 1)
 
-    def updated(self, collection: Collection, threads: int) -> Self:
-        """Encoding is quick, and the codes at either end take any value."""
-        bounds = None if self.bounds is None else self.bounds.filled(collection, threads)
-        return replace(self, collection=collection, bounds=bounds)
+    def _bounded_cost(self, request: Request, count: float) -> float:
+        """Price a query on `count` points that have codes."""
+        collection, k = self.collection, request.k or DEFAULT_K
+        reading = self._line_cost * self.columns_read * count / BLOCK_ROWS
+        survivors = min(count, self.survivors * (k / DEFAULT_K) ** _SURVIVOR_GROWTH)
+        return (
+            self._columns * (costs.NS_PER_LOOKUP_TABLE + reading)
+            + survivors * collection.screening_cost
+            + min(count, 2 * k) * collection.space.distance_cost
+        )
 
-    def under(self, collection: Collection) -> Self:
-        """For the same points under another p."""
-        if isinstance(self.bounds, Steps):
-            return self.build(collection, threads=1)
-        bounds = self.bounds and self.bounds.under(collection.space)
-        return replace(self, collection=collection, bounds=bounds)
+    def _plain_cost(self, request: Request, count: float, queries: float) -> float:
+        """Price each of so many queries, with no codes."""
+        space, k = self.collection.space, request.k or DEFAULT_K
+        if self._is_batch(queries):
+            pair = rough.rough_cost(self.collection, min(queries, _QUERIES_PER_PASS))
+            return 1 + count * pair + min(count, 2 * k) * space.distance_cost
+        return 1 + count * space.streaming_cost + min(count, 4 * k) * space.distance_cost
+
+    def _count(self, request: Request, probes: Batch) -> float:
+        plainly = self._plain_cost(request, self.collection.vertices, _QUERIES_PER_PASS)
+        if self.bounds is None:
+            return plainly
+        radii = probes.radii_within(request.radius)
+        return min(plainly, self._counted_cost(probes.queries, request.k or DEFAULT_K, radii))
+
+    def _counted_cost(self, probes: np.ndarray, k: int, radii: np.ndarray, c: float = 1.0) -> float:
+        found, lines = self._pass(probes, k, radii, None, c)
+        tiers = self.bounds.tiers if isinstance(self.bounds, VaFile) else ()
+        tables = costs.NS_PER_LOOKUP_TABLE * sum(len(tier.edges) for tier in tiers)
+        measuring = found.evaluations.mean() * self.collection.screening_cost
+        return float(tables + self._line_cost * lines.mean() + measuring)
 
     @property
-    def _line_work(self) -> float:
-        is_quick = _native.kernels.HAS_SHUFFLE or isinstance(self.bounds, Steps)
-        return _A_LINE if is_quick else _A_LINE_UNSHUFFLED
+    def _line_cost(self) -> float:
+        is_quick = _native.kernels.HAS_SHUFFLE or isinstance(self.bounds, ScalarCodes)
+        return costs.NS_PER_CACHE_LINE if is_quick else costs.NS_PER_UNSHUFFLED_CACHE_LINE
 
     @property
     def _columns(self) -> int:
-        return (
-            len(self.bounds.coordinates.scales) if self.bounds else self.collection.points[0].size
-        )
-
-    def work(self, request: Request) -> float:
-        count = self.collection.vertices * request.share
-        plainly = self._plain_work(request, count, self.batch)
-        work = min(plainly, self.bounded_work(request, count)) if self.bounds else plainly
-        return work * (_FILTERING if request.share < 1 else 1)
-
-    def bounded_work(self, request: Request, count: float) -> float:
-        """For a query on `count` points that have codes."""
-        space, k = self.collection.space, request.k or USUAL_K
-        bounding = self._columns * (
-            _A_TABLE + self._line_work * self.columns_read * count / BLOCK_ROWS
-        )
-        survivors = min(count, self.survivors * (k / USUAL_K) ** _SURVIVOR_GROWTH)
-        return (
-            bounding
-            + survivors * self.collection.screening_work
-            + min(count, 2 * k) * space.distance_work
-        )
-
-    def _plain_work(self, request: Request, count: float, queries: float) -> float:
-        """For each of so many queries, with no codes."""
-        space, k = self.collection.space, request.k or USUAL_K
-        if self._is_batch(queries):
-            pair = rough.rough_work(self.collection, min(queries, _QUERIES_A_PASS))
-            return 1 + count * pair + min(count, 2 * k) * space.distance_work
-        return 1 + count * space.streaming_work + min(count, 4 * k) * space.distance_work
+        coordinates = self.bounds and self.bounds.coordinates
+        return len(coordinates.scales) if coordinates else self.collection.points[0].size
 
     def _is_batch(self, queries: float) -> bool:
-        return (
-            queries > 2
-            and rough.rough_work(self.collection, queries) < self.collection.space.streaming_work
-        )
-
-    def search(
-        self, queries: np.ndarray, request: Request, radii: np.ndarray, threads: int
-    ) -> Answers:
-        scan, allowed = self._cheapest(len(queries), request, threads)
-        k = request.k or len(self.collection.points)
-
-        def answer(block: slice) -> Answers:
-            return scan._pass(queries[block], k, radii[block], allowed, request.c)[0]
-
-        answers = in_blocks(answer, queries, self.work(request), _QUERIES_A_PASS, threads)
-        answers.evaluations.fill(round(len(self.collection.points) * request.share))
-        return answers
-
-    def _cheapest(
-        self, queries: int, request: Request, threads: int
-    ) -> tuple["Scan", np.ndarray | None]:
-        """A scan for this many queries, and the filter that it must still apply.
-
-        Many queries pay for codes of the allowed points alone, and few points need no codes.
-        """
-        whole, allowed = self.collection, request.allowed
-        count = whole.vertices * request.share
-        plainly = queries * self._plain_work(request, count, queries) + count * whole.screening_work
-        in_place = queries * self.bounded_work(request, whole.vertices) if self.bounds else math.inf
-        if allowed is None:
-            return self if in_place < plainly else Scan(whole), None
-        plainly += _LISTING * whole.vertices
-        in_place += queries * _BARRING * min(whole.vertices, self.survivors / request.share)
-        encoding = _SELECTING * whole.vertices + count * _ENCODING * self._columns
-        if self.bounds and encoding + queries * self.bounded_work(request, count) < min(
-            in_place, plainly
-        ):
-            return self.updated(whole.only(allowed), threads), None
-        if in_place < plainly:
-            return self, allowed
-        rows = np.flatnonzero(allowed).astype(np.int32)
-        return Scan(replace(whole, rows=rows, next_copy=NO_COPIES)), None
+        streaming = self.collection.space.streaming_cost
+        return queries > 2 and rough.rough_cost(self.collection, queries) < streaming
 
     def _pass(
         self,
@@ -217,9 +265,10 @@ class Scan:
         allowed: np.ndarray | None,
         c: float = 1.0,
     ) -> tuple[Answers, np.ndarray]:
-        lines_a_point = math.ceil(_STRAGGLING * self.collection.screening_work / _A_LINE)
         if self.bounds:
-            kernel, *bounds = self.bounds.aimed_at(queries, lines_a_point, c)
+            tail_cost = costs.TAIL_COST_FACTOR * self.collection.screening_cost
+            lines_per_point = math.ceil(tail_cost / costs.NS_PER_CACHE_LINE)
+            kernel, *bounds = self.bounds.aimed_at(queries, lines_per_point, c)
         elif self._is_batch(len(queries)):
             kernel, *bounds = rough.aimed_at(self.collection, queries)
         else:
@@ -228,9 +277,9 @@ class Scan:
             kernel, queries, k, radii, allowed, self.collection.rows, *bounds
         )
 
-    @property
-    def nbytes(self) -> int:
-        return self.bounds.nbytes if self.bounds else 0
+    @classmethod
+    def describe(cls, built: Self | None, collection: Collection) -> dict[str, Any]:
+        return {"bytes": {"codes": built.bounds.nbytes if built and built.bounds else 0}}
 
     def to_document(self) -> dict[str, Any]:
         return {
@@ -240,9 +289,18 @@ class Scan:
         }
 
     @classmethod
-    def from_document(cls, collection: Collection, document: dict[str, Any]) -> Self:
+    def from_document(cls, document: dict[str, Any], site: Site) -> Self:
         if (bounds := document["bounds"]) is not None:
-            kind = Steps if bounds["kind"] == Steps.kind else Cells
-            bounds = kind.from_document(collection, bounds)
+            kind = ScalarCodes if bounds["kind"] == ScalarCodes.kind else VaFile
+            bounds = kind.from_document(site.collection, bounds)
         counts = (number_field(document, key) for key in ("columns_read", "survivors"))
-        return cls(collection, bounds, *counts)
+        return cls(site.collection, bounds, *counts)
+
+    @classmethod
+    def migrated(cls, old: dict[str, Any], collection: Collection) -> dict[str, Any] | None:
+        """Version 1 has no codes for it, and making them takes one pass over the points."""
+        if old["version"] > 1:
+            return super().migrated(old, collection)
+        scan = cls.encoded(collection, threads=1)
+        probes = affordable_probes(collection, None, scan._cost(Request(DEFAULT_K)), budget=2e6)
+        return scan.counted_on(probes).to_document()

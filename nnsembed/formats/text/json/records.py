@@ -6,9 +6,9 @@ from typing import Any
 
 from nnsembed.formats.columns.kinds import Kind
 from nnsembed.formats.columns.lookup import Columns
+from nnsembed.formats.columns.nameless import array_tables
 from nnsembed.formats.columns.selection import select
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import array_tables
 from nnsembed.formats.table import ReadOptions, RowFault, Table, Values
 from nnsembed.formats.text.json.fields import ABSENT, fields_of, spell, value_at
 from nnsembed.formats.text.json.lists import Records, Stacker

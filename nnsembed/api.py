@@ -1,0 +1,185 @@
+"""The three ways in: build an index, load one, or do a whole job with none."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, BinaryIO
+
+from numpy.typing import ArrayLike
+
+from nnsembed.errors import UsageError
+from nnsembed.index import Index
+from nnsembed.index import document as index_file
+from nnsembed.index.inputs import AUTO, check_input
+from nnsembed.index.labels import Labels
+from nnsembed.index.one_step import one_step_index
+from nnsembed.index.options import Selection, check_allowed, doubt_ids, make_request, whole_number
+from nnsembed.index.rows import Rows
+from nnsembed.index.snapshot import Snapshot
+from nnsembed.neighbours import Neighbours
+from nnsembed.parallel import thread_count
+from nnsembed.planning.job import DEFAULT_EXPECT, Guarantee
+from nnsembed.planning.plans import DEFAULT_K
+from nnsembed.progress import Progress
+from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
+from nnsembed.spaces.tables import matched
+from nnsembed.storage.atomic import FilePath
+from nnsembed.storage.container import malformed_as_data_error, read_document
+from nnsembed.storage.mapping import input_name
+
+_NEWEST = {index_file.FORMAT: index_file.VERSION, MANIFEST_FORMAT: MANIFEST_VERSION}
+
+
+def build(
+    data: ArrayLike,
+    *,
+    norm: str = "lp",
+    p: float | str = 2,
+    seed: int = 0,
+    threads: int | None = None,
+    shape: tuple[int, int] | str | None = None,
+    labels: Iterable[object] | None = None,
+    weights: ArrayLike | None = None,
+    transform: str | None = None,
+    method: str = AUTO,
+    expect: int = DEFAULT_EXPECT,
+    calibrate: ArrayLike | None = None,
+    radius: float | None = None,
+    c: float = 2.0,
+    success: float = 0.95,
+    hash: str = "l2",
+    column_names: Sequence[str] | None = None,
+    progress: bool = False,
+    shards: int | None = None,
+    output: FilePath | None = None,
+    scheduler: str | None = None,
+) -> Index:
+    """Index `data`. A point's id is its row. The same data and seed give the same index.
+
+    Args:
+        data: (n, d) vectors or (n, a, b) matrices. It is copied, unless it is a read-only
+            memory map. SciPy's sparse rows stay so if under a tenth of the entries are filled.
+        norm: "lp" for vectors, "schatten" for matrices, or "riemann" for positive definite ones.
+        p: any number from 1 to inf; for vectors, any above 0.
+        threads: by default, one for each CPU that this process may use.
+        shape: (a, b), if matrices come as flat rows.
+        labels: a name for each point, kept as text.
+        weights: one for each column: the distance is (sum w |x - y|^p)^(1/p).
+        transform: "unit", "sqrt", "log" or "tangent", applied to every point and query.
+        method: the way to search. "auto" lets the planner choose; any other is built and used
+            whatever it costs, or refused.
+        expect: how many queries to plan for. Fewer repay a quicker build with slower queries.
+        calibrate: sample queries, if real ones will not resemble the data.
+        radius: also build the structure behind `query(near=True)`. If a point lies within the
+            radius, one within `c` times it is found with probability at least `success`.
+        hash: that structure's hash family, "l2" or "l1".
+        column_names: by which the columns of later tables are matched. A pandas or Polars table
+            brings its own.
+        progress: show progress bars on stderr.
+        shards: build this many index files, one at a time, and open them as one index.
+        output: with `shards`, where to write their manifest. They go beside it.
+        scheduler: with `shards`, the address of a Dask cluster to build and query on.
+    """
+    most_threads = thread_count(threads)
+    if (shards is None) != (output is None) or (shards is None and scheduler is not None):
+        raise UsageError("shards and output go together, and scheduler needs both")
+    recipe, points = check_input(
+        data,
+        norm=norm,
+        p=p,
+        shape=shape,
+        transform=transform,
+        weights=weights,
+        column_names=column_names,
+        method=method,
+        expect=expect,
+        guarantee=None if radius is None else Guarantee.of(radius, c, success, hash),
+        calibrate=calibrate,
+        seed=seed,
+        # Each shard checks its own rows, so that no process reads them all.
+        checks_rows=shards is None,
+        keeps_points=shards is None,
+    )
+    names = None if labels is None else Labels.of(labels, len(points))
+    if output is None:
+        rows = Rows.numbered(points, names)
+        return Index(Snapshot.build(recipe, rows, most_threads, Progress(progress)))
+    from nnsembed.shards.building import build_shards
+    from nnsembed.shards.job import Order
+    from nnsembed.shards.manifest import destination
+
+    count, order = whole_number("shards", shards), Order(destination(output), recipe, threads)
+    return build_shards(order, points, names, count, scheduler, Progress(progress))
+
+
+def load(path: FilePath, *, scheduler: str | None = None) -> Index:
+    """Open an index file or a manifest. Checksums are verified, and arrays are mapped, not copied.
+
+    Args:
+        scheduler: the address of a Dask cluster whose workers are to hold a manifest's shards.
+    """
+    return load_opened(path, None, scheduler)
+
+
+def load_opened(path: FilePath, file: BinaryIO | None, scheduler: str | None = None) -> Index:
+    document = read_document(path, _NEWEST, file)
+    if document["format"] == MANIFEST_FORMAT:
+        from nnsembed.shards.index import ShardedIndex
+
+        return ShardedIndex.load(path, document, scheduler)
+    if scheduler is not None:
+        raise UsageError(
+            f"{input_name(path)} has no shards: drop --scheduler, or build with --shards"
+        )
+    with malformed_as_data_error(path):
+        return Index(index_file.from_document(document))
+
+
+def nearest(
+    data: ArrayLike,
+    queries: ArrayLike | None = None,
+    k: int | None = None,
+    *,
+    norm: str = "lp",
+    p: float | str = 2,
+    shape: tuple[int, int] | str | None = None,
+    weights: ArrayLike | None = None,
+    transform: str | None = None,
+    labels: Iterable[object] | None = None,
+    method: str = AUTO,
+    recall: float | None = None,
+    effort: int | None = None,
+    exact: bool = False,
+    c: float | None = None,
+    within: float | None = None,
+    allow: Selection | None = None,
+    by: str | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Neighbours:
+    """Find each query's nearest points in `data`, building only what these queries repay.
+
+    The keywords are those of `build` and `Index.query`. Without `queries`, it finds the nearest
+    other points of each point, as `Index.neighbour_graph` does.
+    """
+    recipe, points = check_input(
+        data,
+        norm=norm,
+        p=p,
+        shape=shape,
+        transform=transform,
+        weights=weights,
+        method=method,
+        seed=seed,
+    )
+    rows = Rows.numbered(points, None if labels is None else Labels.of(labels, len(points)))
+    if queries is None and (within is not None or allow is not None):
+        raise UsageError("within and allow need queries")
+    asked = None if queries is None else recipe.space.check(matched(queries, recipe.columns))
+    request = make_request(k, recall, effort, exact, within, c)
+    request = request._replace(allow=check_allowed(allow, by, len(rows)))
+    doubt_ids(request.allow, by, rows.could_be_labels)
+    index = one_step_index(recipe, rows, asked, request, thread_count(threads), Progress(progress))
+    search: dict[str, Any] = {"recall": recall, "effort": effort, "exact": exact, "c": c}
+    if asked is None:
+        return index.neighbour_graph(DEFAULT_K if k is None else k, threads=threads, **search)
+    return index._search(asked, request._replace(allow=None), threads)

@@ -1,0 +1,120 @@
+"""A user's data and options, checked into the recipe and the points of a build."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnsembed.errors import DataError, UsageError
+from nnsembed.index.options import whole_number
+from nnsembed.index.recipe import Recipe
+from nnsembed.methods import choosable
+from nnsembed.planning.choice import refusal
+from nnsembed.planning.job import DEFAULT_EXPECT, Guarantee
+from nnsembed.planning.probes import MOST_PROBES
+from nnsembed.spaces import Space, as_points, doubt_stack_axis, space_for
+from nnsembed.spaces.base import check_exponent, require_norm
+from nnsembed.spaces.sparse_rows import SparseRows, is_thin
+from nnsembed.spaces.tables import column_names_of, matched
+from nnsembed.spaces.values import as_numbers, detached, storable
+
+AUTO = "auto"
+
+
+def check_input(
+    data: ArrayLike,
+    *,
+    norm: str,
+    p: float | str,
+    shape: tuple[int, int] | str | None,
+    transform: str | None,
+    weights: ArrayLike | None = None,
+    column_names: Sequence[str] | None = None,
+    method: str = AUTO,
+    expect: int = DEFAULT_EXPECT,
+    guarantee: Guarantee | None = None,
+    calibrate: ArrayLike | None = None,
+    seed: int = 0,
+    checks_rows: bool = True,
+    keeps_points: bool = False,
+) -> tuple[Recipe, Any]:
+    """Return the recipe and the points.
+
+    Args:
+        checks_rows: if False, only the first point is checked, and the rest are left as they came.
+        keeps_points: if True, they are copied unless the caller cannot change them.
+    """
+    seed, expect = whole_number("seed", seed, least=0), whole_number("expect", expect)
+    if method not in (AUTO, *choosable()):
+        raise UsageError(f"method must be one of {', '.join([AUTO, *choosable()])}, not {method!r}")
+    if guarantee:
+        _check_guarantee(guarantee, norm, p, method)
+    given = points_for(data, norm, method, guarantee is not None)
+    columns = column_names_of(data, given) if column_names is None else column_names
+    weights, calibrate = matched(weights, columns), matched(calibrate, columns)
+    doubt_stack_axis(given.shape, norm)
+    checked = given if checks_rows or given.ndim < 2 else given[:1]
+    space, points = space_for(
+        checked, norm=norm, p=p, shape=shape, weights=weights, transform=transform
+    )
+    if method != AUTO and (reason := refusal(choosable()[method], space)):
+        raise UsageError(f"--method {method} {reason}: leave it out, and one will be chosen")
+    points = points if checks_rows else given
+    if keeps_points and not space.is_sparse:
+        points = detached(points, given)
+    space = space.centred_on(points)
+    recipe = Recipe(
+        space,
+        _check_columns(columns, math.prod(space.shape)),
+        seed,
+        None if method == AUTO else method,
+        expect,
+        guarantee,
+        None if calibrate is None else _sample(space, calibrate, seed),
+    )
+    return recipe, points
+
+
+def may_stay_sparse(norm: str, method: str, has_radius: bool) -> bool:
+    """Whether a sparse matrix is kept so, if it is thin enough."""
+    suits = method == AUTO or choosable()[method].takes_sparse_rows
+    return norm == "lp" and suits and not has_radius
+
+
+def points_for(data: Any, norm: str, method: str = AUTO, has_radius: bool = False) -> Any:
+    """Make the data dense or sparse, as the options need it."""
+    if not may_stay_sparse(norm, method, has_radius):
+        return as_numbers(data.to_scipy() if isinstance(data, SparseRows) else data)
+    if method == AUTO or isinstance(data, SparseRows) or is_thin(data):
+        return as_points(data, norm)
+    dense = as_numbers(data)
+    is_table = dense.ndim == 2 and dense.size and dense.dtype.kind != "c"
+    return SparseRows.of_dense(storable(dense)) if is_table else dense
+
+
+def _check_guarantee(guarantee: Guarantee, norm: str, p: float | str, method: str) -> None:
+    if norm == "schatten" and guarantee.hash == "l1":
+        raise UsageError("--hash l1 applies to --norm lp only: matrices embed into l_2")
+    require_norm(check_exponent(p), "--radius")
+    if norm == "riemann":
+        raise UsageError("--radius does not apply to --norm riemann, whose answers are exact")
+    if method != AUTO and choosable()[method].takes_sparse_rows:
+        raise UsageError(f"--radius needs dense points, so it cannot go with --method {method}")
+
+
+def _check_columns(columns: Sequence[str] | None, width: int) -> list[str] | None:
+    names = None if columns is None else [str(name) for name in columns]
+    if names is not None and len(names) != width:
+        raise DataError(f"there are {len(names)} column names for {width} columns")
+    return names
+
+
+def _sample(space: Space, queries: ArrayLike, seed: int) -> np.ndarray | None:
+    checked = space.check(queries)
+    if space.is_sparse:  # Every answer is exact, so there is nothing to calibrate.
+        return None
+    if not len(checked):
+        raise DataError("there are no queries to calibrate on")
+    return checked[np.random.default_rng(seed).permutation(len(checked))[:MOST_PROBES]]

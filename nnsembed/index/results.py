@@ -1,0 +1,77 @@
+"""Joining and reshaping the answers that segments give."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nnsembed.arrays import NONE
+from nnsembed.limits import require_memory
+from nnsembed.neighbours import Neighbours
+
+
+def merged(parts: Sequence[Neighbours], k: int | None) -> Neighbours:
+    """Keep the `k` best of several answers to the same queries, or all of them. Ties go by id."""
+    if len(parts) == 1:
+        return parts[0]
+    evaluations = (
+        sum(part.distance_evaluations for part in parts[1:]) + parts[0].distance_evaluations
+    )
+    parts = [part for part in parts if (part.ids[:, :1] != NONE).any()] or parts[:1]
+    found = _combined(parts, np.hstack, evaluations)
+    if len(parts) == 1:
+        return found
+    is_padding = found.ids == NONE
+    width = int((~is_padding).sum(axis=1).max()) if k is None else k
+    # The parts come by rising id, and the sort is stable.
+    best = np.arange(len(is_padding))[:, None], np.lexsort((found.distances, is_padding))[:, :width]
+    return _combined([found], lambda tables: tables[0][best], evaluations)
+
+
+def stacked(parts: Sequence[Neighbours]) -> Neighbours:
+    """Join equally wide answers to consecutive blocks of queries."""
+    if len(parts) == 1:
+        return parts[0]
+    evaluations = np.concatenate([part.distance_evaluations for part in parts])
+    return _combined(parts, np.vstack, evaluations)
+
+
+def only(found: Neighbours, queries: np.ndarray) -> Neighbours:
+    return _combined(
+        [found], lambda tables: tables[0][queries], found.distance_evaluations[queries]
+    )
+
+
+def padded(found: Neighbours, k: int | None) -> Neighbours:
+    """Widen the answers to k columns, of which they have at most that many."""
+    count, width = found.ids.shape
+    if k is None or k == width:
+        return found
+    require_memory(32 * count * k, f"{k} neighbours for each of {count} queries")
+    shape = count, k - width
+    labels = None if found.labels is None else np.full(shape, None)
+    padding = Neighbours(np.full(shape, NONE), np.full(shape, np.inf), np.empty(0), labels)
+    return _combined([found, padding], np.hstack, found.distance_evaluations)
+
+
+def without_own(found: Neighbours, own_ids: np.ndarray) -> Neighbours:
+    """Drop one column from each row: that of the query's own id, or else the last."""
+    is_later = np.logical_or.accumulate(found.ids[:, :-1] == own_ids[:, None], axis=1)
+
+    def shifted(tables: list[np.ndarray]) -> np.ndarray:
+        return np.where(is_later, tables[0][:, 1:], tables[0][:, :-1])
+
+    return _combined([found], shifted, found.distance_evaluations)
+
+
+def _combined(
+    parts: Sequence[Neighbours],
+    combine: Callable[[list[np.ndarray]], np.ndarray],
+    evaluations: np.ndarray,
+) -> Neighbours:
+    """Do the same to the tables of ids, distances and labels."""
+    labels = [part.labels for part in parts if part.labels is not None]
+    ids, distances = (
+        combine([part.ids for part in parts]),
+        combine([part.distances for part in parts]),
+    )
+    return Neighbours(ids, distances, evaluations, combine(labels) if labels else None)

@@ -1,0 +1,125 @@
+"""Points as they were given, with the ids and labels by which the user knows them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self, TypeGuard
+
+import numpy as np
+
+from nnsembed.arrays import NONE
+from nnsembed.errors import DataError
+from nnsembed.index.labels import Labels
+from nnsembed.index.recipe import dense_field
+from nnsembed.neighbours import Neighbours
+from nnsembed.planning.plans import Chosen
+from nnsembed.spaces import Space
+from nnsembed.spaces.sparse_rows import SparseRows, stacked
+from nnsembed.storage.container import array_field
+
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def is_mask(chosen: object) -> TypeGuard[np.ndarray]:
+    return isinstance(chosen, np.ndarray) and chosen.dtype == bool
+
+
+def unknown_id(id_: int) -> DataError:
+    remark = ", which pads a short result" if id_ == NONE else ""
+    return DataError(f"no point has the id {id_}{remark}")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    points: Any  # They are an array, or `SparseRows` in a sparse space.
+    ids: np.ndarray  # (n,) int64, rising
+    labels: Labels | None
+
+    @classmethod
+    def numbered(cls, points: Any, labels: Labels | None, first_id: int = 0) -> Self:
+        return cls(points, np.arange(first_id, first_id + len(points)), labels)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        labels = [part.labels for part in parts if part.labels]
+        return cls(
+            stacked([part.points for part in parts]),
+            np.concatenate([part.ids for part in parts]),
+            Labels.joined(labels) if labels else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def only(self, kept: np.ndarray) -> Self:
+        return type(self)(self.points[kept], self.ids[kept], self.labels and self.labels.only(kept))
+
+    def named(self, answers: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Neighbours:
+        """Turn the rows of some `Answers` into ids and labels. Padding stays padding."""
+        rows, distances, evaluations = answers
+        if self._are_ids:
+            ids = rows.astype(np.int64, copy=False)
+        else:
+            ids = np.where(rows == NONE, NONE, self.ids[rows])
+        return Neighbours(
+            ids, distances, evaluations, self.labels.at(rows) if self.labels else None
+        )
+
+    def among(self, chosen: Chosen) -> np.ndarray:
+        """Tell for each row whether its id, or its label, is among the `chosen`."""
+        if isinstance(chosen, set):
+            if self.labels is None:
+                raise DataError("the index has no labels: name its points by their ids")
+            return np.array([label in chosen for label in self.labels], bool)
+        mask = np.zeros(len(self), bool)
+        mask[self.find(chosen)] = True
+        return mask
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """Return the rows of those ids that are here."""
+        rows = (ids if self._are_ids else np.searchsorted(self.ids, ids)).clip(0, len(self) - 1)
+        return rows[self.ids[rows] == ids]
+
+    def could_be_labels(self, ids: np.ndarray, live: np.ndarray | None = None) -> bool:
+        """Whether some of `ids`, read as labels, would name other points than they do."""
+        rows, numbers = self._numeric_labels
+        if not len(rows):
+            return False
+        by_label, by_id = rows[np.isin(numbers, ids)], np.unique(self.find(ids))
+        if live is not None:
+            by_label, by_id = by_label[live[by_label]], by_id[live[by_id]]
+        return bool(len(by_label)) and not np.array_equal(by_label, by_id)
+
+    @cached_property
+    def _numeric_labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows whose labels are whole numbers, and those numbers."""
+        labels = enumerate(self.labels or ())
+        pairs = [(row, int(label)) for row, label in labels if _WHOLE.fullmatch(label)]
+        rows, numbers = np.array(pairs, np.int64).reshape(-1, 2).T
+        return rows, numbers
+
+    @cached_property
+    def _are_ids(self) -> bool:
+        """Whether each row's number is its id, as it is until a point leaves."""
+        return bool(self.ids[-1] == len(self) - 1)
+
+    def to_document(self) -> dict[str, Any]:
+        points = self.points
+        return {
+            "points": points.to_document() if isinstance(points, SparseRows) else points,
+            "ids": self.ids,
+            "labels": self.labels and self.labels.to_document(),
+        }
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], space: Space) -> Self:
+        points: Any
+        if space.is_sparse:
+            points = SparseRows.from_document(document["points"], space.shape[0])
+        elif not len(points := dense_field(document, "points", space)):
+            raise ValueError("a segment has no points")
+        ids, labels = array_field(document, "ids", np.int64, (len(points),)), document["labels"]
+        return cls(points, ids, None if labels is None else Labels.from_document(labels, len(ids)))

@@ -1,0 +1,138 @@
+"""A segment is an immutable run of points, with its methods and a mask of removed rows."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from nnsembed.index.rows import Rows, is_mask
+from nnsembed.methods import REGISTRY
+from nnsembed.model.model import Model
+from nnsembed.neighbours import Neighbours
+from nnsembed.planning.choice import build_methods
+from nnsembed.planning.distances import typical_distances
+from nnsembed.planning.exponents import OtherExponent
+from nnsembed.planning.job import Job
+from nnsembed.planning.method import Builder, Methods, TypicalDistance
+from nnsembed.planning.plans import Batch, Chosen, Request
+from nnsembed.planning.refining import request_for_bounds, search_and_refine
+from nnsembed.progress import Progress
+from nnsembed.spaces import Space
+from nnsembed.spaces.collection import Collection
+
+_FEWEST_FOR_A_TREE = 2048
+_MOST_EXPONENTS = 16  # Sparse rows keep only the latest, whose postings are as large as the rows.
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    rows: Rows  # They include the removed ones.
+    methods: Methods  # Their collection holds the points after any transform.
+    job: Job
+    model: Model | None
+    method: str  # It names the main one of the methods.
+    reason: str
+    distances: list[TypicalDistance]
+    changes: int = 0  # So many points were purged since the methods were chosen.
+    live: np.ndarray | None = None  # It holds a bool for each row, once any has been removed.
+    _exponents: dict[float, OtherExponent] = field(default_factory=dict)
+
+    @classmethod
+    def build(cls, rows: Rows, space: Space, job: Job, threads: int, progress: Progress) -> Self:
+        collection = Collection.of(space, space.prepare(rows.points, threads))
+        if space.gives_lower_bounds:
+            job = job._replace(request=request_for_bounds(job.request))
+        builder = Builder(Methods(collection, forced=job.forced), job, threads, progress)
+        method, reason = build_methods(REGISTRY, builder)
+        distances = []
+        if job.needs_model and not space.is_sparse:
+            if builder.model is None:
+                is_worth_a_tree = _FEWEST_FOR_A_TREE <= builder.collection.vertices <= job.queries
+                builder.grow_model(trees=int(is_worth_a_tree))
+            distances = typical_distances(builder)
+        return cls(rows, builder.methods, job, builder.model, method, reason, distances)
+
+    def __len__(self) -> int:
+        """Count the points that have not been removed."""
+        return self._size
+
+    @cached_property
+    def _size(self) -> int:
+        return len(self.rows) if self.live is None else int(np.count_nonzero(self.live))
+
+    @property
+    def collection(self) -> Collection:
+        return self.methods.collection
+
+    def of_live(self, values: Any) -> Any:
+        """Keep the entries of the live rows, from an array that has one for each row."""
+        return values if self.live is None else values[self.live]
+
+    def live_rows(self) -> Rows:
+        return self.rows if self.live is None else self.rows.only(self.live)
+
+    def among(self, chosen: Chosen | None, start: int = 0) -> Any:
+        """Flag the live rows that are chosen, or return None if that is all the rows.
+
+        A mask covers the live points of the whole index, among which these begin at `start`.
+        """
+        if chosen is None:
+            return self.live
+        if not is_mask(chosen):
+            mask = self.rows.among(chosen)
+            return mask if self.live is None else mask & self.live
+        own = chosen[start : start + len(self)]
+        if self.live is None:
+            return own
+        mask = self.live.copy()
+        mask[self.live] = own
+        return mask
+
+    def search(self, queries: Any, request: Request, batch: Batch) -> Neighbours:
+        """Answer checked `queries`. The batch holds their images, and the request's filter."""
+        methods = self._methods_for(request, batch.threads)
+        if request.p is not None or request.allow is not None:
+            request = request._replace(p=None, allow=None)
+        if methods.collection.space.gives_lower_bounds:
+            answers = search_and_refine(methods, self.rows.points, queries, request, batch)
+        else:
+            answers = methods.search(request, batch)
+        return self.rows.named(answers)
+
+    def without(self, dropped: np.ndarray) -> Self:
+        """Mask some live rows. Nothing else changes, so this costs one pass over the mask."""
+        if not dropped.any():
+            return self
+        return replace(self, live=~dropped if self.live is None else self.live & ~dropped)
+
+    def purged(self, threads: int) -> Self:
+        """Drop the removed rows for good, and mend the methods around the gaps."""
+        if self.live is None:
+            return self
+        rows, space = self.rows.only(self.live), self.collection.space
+        images = self.collection.points[self.live] if space.transform else rows.points
+        collection, numbers = self.collection.purged(self.live, images)
+        model = self.model and self.model.purged(numbers)
+        if not collection.vertices or (self.model and not model):
+            return self.build(rows, space, self.job, threads, Progress())
+        methods = Methods(collection, forced=self.methods.forced)
+        builder = Builder(methods, self.job, threads, model=model)
+        for method in self.methods.built:
+            if (mended := method.purged(builder, numbers)) is None:
+                return self.build(rows, space, self.job, threads, Progress())
+            builder.methods = builder.methods.followed_by(mended)
+        changes = self.changes + len(self.rows) - len(rows)
+        kept = self.method, self.reason, self.distances
+        return type(self)(rows, builder.methods, self.job, model, *kept, changes)
+
+    def _methods_for(self, request: Request, threads: int) -> Methods:
+        space = self.collection.space
+        if (p := request.p) is None or p == space.p:
+            return self.methods
+        if (other := self._exponents.get(p)) is None:
+            if space.is_sparse or len(self._exponents) >= _MOST_EXPONENTS:
+                self._exponents.clear()
+            other = OtherExponent.of(self.methods, self.rows.points, p, self.job, threads)
+            self._exponents[p] = other
+        return other.methods_for(request, threads)

@@ -1,0 +1,95 @@
+"""The walks that a calibration prescribes for a request."""
+
+import math
+from typing import NamedTuple
+
+from nnsembed import costs
+from nnsembed.methods.graph.walker import Walker
+from nnsembed.methods.graph.walks import Attempt, Setting, Walk, listing, walk_for
+from nnsembed.planning.curves import Calibration
+from nnsembed.planning.plans import Request
+
+_CLIPPING = 0.35, 0.7, 1.0  # Each attempt tolerates so much.
+_FAR = 1, 1.4, 2  # Each tolerates this many times the farthest neighbours of the calibration.
+_DOUBTFUL_COST_FACTOR = 2  # A doubtful query is seldom typical, and walks this much further.
+_COVERAGE_MARGIN = 0.6  # The choice of lists may cause this share of a request's misses.
+
+
+class Settings(NamedTuple):
+    walker: Walker
+    calibration: Calibration
+    coverage: Calibration | None  # It gives the share of the neighbours in the nearest lists.
+
+    def for_request(self, request: Request, exact_cost: float) -> Setting | None:
+        """Return None if no walk is known to serve it."""
+        k, share = request.k or 0, request.share
+        # Under a filter, the k-th allowed point is about as far as the (k / share)-th of all.
+        rank = math.ceil(k / share)
+        if not 0 < rank <= len(self.walker.collection.points):
+            return None
+        best = self._unfiltered(rank, request)
+        if share < 1:
+            rivals = [best and self._among(best, k, share), self._listing(k, rank, request)]
+            best = min(filter(None, rivals), key=lambda setting: setting.cost, default=None)
+        return best and self._before_exact(best, exact_cost)
+
+    def _unfiltered(self, k: int, request: Request) -> Setting | None:
+        if request.effort is not None:
+            is_walk = request.effort < self.walker.collection.vertices
+            return self._for_effort(k, request.effort) if is_walk else None
+        if (effort := self.calibration.effort_for(k, request.recall)) == math.inf:
+            return None
+        return self._for_effort(k, effort, self.calibration.far_distance(k))
+
+    def _for_effort(self, k: int, effort: float, far: float = math.inf) -> Setting:
+        calibration = self.calibration
+        route = calibration.route(k) or "graph"
+
+        def walk(added: float, least_spare: float) -> Walk:
+            spare = max(calibration.spare_candidates(k, effort + added), least_spare)
+            return walk_for(route, k, effort, calibration.growth, k + spare, added)
+
+        walks = (
+            walk(0, 0 if calibration.curves else effort),
+            walk(24 + effort, 12 + effort),
+            walk(128 + 3 * effort, 128 + 4 * effort),
+        )
+        attempts = map(Attempt, walks, _CLIPPING, (factor * far for factor in _FAR))
+        return Setting(route, effort, calibration.cost(k, effort), tuple(attempts))
+
+    def _among(self, wide: Setting, k: int, share: float) -> Setting:
+        """Take the same walks, but keep the allowed points alone."""
+        setting = wide.with_walks(lambda walk: walk.among(k, share))
+        spared = (wide.candidates - setting.candidates) * self.walker.collection.space.distance_cost
+        return setting._replace(cost=max(wide.cost - spared, wide.cost / 4))
+
+    def _listing(self, k: int, rank: int, request: Request) -> Setting | None:
+        """Score every allowed code, or those in the nearest lists, with no walk."""
+        walker, share = self.walker, request.share
+        if (plain := None if request.effort else self._unfiltered(k, request)) is None:
+            return None
+        plain = self._for_effort(k, plain.effort, self.calibration.far_distance(rank))
+        size, vertices = walker.graph.codes[0].nbytes, walker.collection.vertices
+        each = share * (costs.NS_PER_LISTED_CODE + costs.NS_PER_CODE_BYTE * size)
+        cost, lists = each * vertices, 0.0
+        if (file := walker.inverted_file) and self.coverage:
+            needed = self.coverage.effort_for(rank, 1 - _COVERAGE_MARGIN * (1 - request.recall))
+            members = file.share_of(needed) * vertices
+            nearby = file.routing_cost + members * (each + costs.NS_PER_FILTERED_LIST_MEMBER)
+            if nearby < cost:
+                cost, lists = nearby, needed
+        # Later attempts serve queries of which the calibration says little, and list everything.
+        attempts = tuple(
+            attempt._replace(
+                walk=listing(2 * attempt.walk.candidates - k + 2, share, 0.0 if place else lists)
+            )
+            for place, attempt in enumerate(plain.attempts)
+        )
+        return Setting("lists", lists, walker.cost(attempts[0].walk, 0) + cost, attempts)
+
+    def _before_exact(self, setting: Setting, exact_cost: float) -> Setting:
+        """Drop the later attempts that would cost about as much as an exact answer."""
+        first, *later = setting.attempts
+        most = exact_cost / _DOUBTFUL_COST_FACTOR
+        cheap = (each for each in later if self.walker.guessed_cost(each.walk) < most)
+        return setting._replace(attempts=(first, *cheap))
