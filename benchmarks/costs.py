@@ -22,6 +22,7 @@ from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.methods.boxes.search import Boxes
 from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.methods.graph.settings import Settings
+from nnsembed.methods.ivf.search import IvfSearch
 from nnsembed.methods.scan.search import Scan
 from nnsembed.model.sorting import sorting_cost
 from nnsembed.planning.job import Job
@@ -40,6 +41,7 @@ _CASES = [
 ]
 _REQUEST = Request(10, 0.95)
 _LOW_DIMENSION = 32
+_BATCH, _CANDIDATES = 10_000, 60
 _PRIOR = 0.25  # It holds an entry that the timings say little about near its present value.
 
 
@@ -112,6 +114,11 @@ def observe(problem: Problem) -> Iterator[Observation]:
     yield Observation("sorting", partial(sorting_cost, collection), 1e9 * timed(builder.sort)[1])
     builder.methods = builder.methods.followed_by(scan := Scan.build(builder))
     yield _query("a scan of codes", scan, queries[:200])
+    batch = replace(builder, job=builder.job._replace(queries=_BATCH))
+    ivf, seconds = timed(partial(IvfSearch.build, batch))
+    yield Observation("filling lists", partial(_build_cost, IvfSearch, batch), 1e9 * seconds)
+    for effort in (8, 32):
+        yield _list_scan(ivf, effort, queries)
     graph, seconds = timed(partial(GraphSearch.build, builder))
     yield Observation("building a graph", partial(_build_cost, GraphSearch, builder), 1e9 * seconds)
     for effort in (4, 16):
@@ -134,6 +141,13 @@ def _query(what: str, method: Method, queries: np.ndarray) -> Observation:
 
     search = partial(earlier.followed_by(method).search, _REQUEST, Batch(queries))
     return _timed(what, predict, search, len(queries))
+
+
+def _list_scan(ivf: IvfSearch, effort: int, queries: np.ndarray) -> Observation:
+    rank = partial(ivf.lists.rank, queries, effort, _CANDIDATES)
+    ranked = rank()
+    predict = partial(ivf.lists.cost, ranked.lists.mean(), ranked.members.mean(), _CANDIDATES)
+    return _timed(f"a scan of {effort} lists", predict, rank, len(queries))
 
 
 def _walk(graph: GraphSearch, effort: int, queries: np.ndarray) -> Observation:

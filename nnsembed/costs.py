@@ -8,12 +8,12 @@ the predictions beside the clock, and refits the `NS_` entries.
 # Vectors. A true distance is in float64. A streamed one shares its point with other queries in
 # cache, and stops once it is too long.
 NS_PER_VECTOR_DISTANCE = 100.0
-NS_PER_DISTANCE_COORDINATE = 0.7
-NS_PER_STREAMED_VECTOR = 10.0
-NS_PER_STREAMED_COORDINATE = 0.12
-NS_PER_ANY_POWER = 0.5  # for each coordinate, under a p other than 1, 2, 4 and inf
-NS_PER_VECTOR_EMBEDDING = 100.0
-NS_PER_EMBEDDED_COORDINATE = 6.0
+NS_PER_DISTANCE_COORDINATE = 0.5
+NS_PER_STREAMED_VECTOR = 23.0
+NS_PER_STREAMED_COORDINATE = 0.15
+NS_PER_ANY_POWER = 1.15  # for each coordinate, under a p other than 1, 2, 4 and inf
+NS_PER_VECTOR_EMBEDDING = 50.0
+NS_PER_EMBEDDED_COORDINATE = 4.0
 
 # Real matrices. Complex ones take about twice as long.
 NS_PER_MATRIX_STEP = 25.0  # to set up a difference, a Gram matrix or a decomposition
@@ -32,19 +32,20 @@ NS_PER_ROW_FETCH = 30.0
 NS_PER_FETCHED_BYTE = 0.08
 
 # Brute force in float32, on tiles of points and queries.
-NS_PER_TILED_PAIR = 1.0
-NS_PER_TILED_COORDINATE = 0.02
+NS_PER_TILED_PAIR = 2.0
+NS_PER_TILED_COORDINATE = 0.088
 NS_PER_CONVERTED_ROW = 8.0
 NS_PER_CONVERTED_COORDINATE = 0.2
 
 # VA-file codes. A cache line holds one column of 128 points.
-NS_PER_CACHE_LINE = 2.5
+NS_PER_CACHE_LINE = 5.0
 NS_PER_UNSHUFFLED_CACHE_LINE = 150.0  # on a CPU that has no byte shuffle
 NS_PER_LOOKUP_TABLE = 40.0
 NS_PER_FITTED_COLUMN = 6000.0
-NS_PER_ENCODED_COORDINATE = 0.9
+NS_PER_ENCODED_POINT = 9.0
+NS_PER_ENCODED_COORDINATE = 1.6
 NS_PER_SCAN_SETUP = 2e5
-TAIL_COST_FACTOR = 4  # A block's last points are measured singly, at this times the usual cost.
+TAIL_COST_FACTOR = 7  # A block's last points are measured singly, at this times the usual cost.
 
 # Filters.
 NS_PER_MASK_ENTRY = 0.5
@@ -53,7 +54,7 @@ NS_PER_BARRED_CANDIDATE = 10.0
 FILTER_COST_FACTOR = 3.5  # A filtered scan takes this times its counted cost.
 
 # k-d trees.
-NS_PER_TREE_KEY = 1.5
+NS_PER_TREE_KEY = 3.5
 NS_PER_TREE_KEY_COORDINATE = 0.2
 NS_PER_FILTERED_TREE_KEY = 8.0
 NS_PER_PARTITIONED_POINT = 20.0  # on each level
@@ -94,6 +95,11 @@ NS_PER_PRODUCT_CODE_LINE = 1.2
 NS_PER_PRODUCT_CODE_BLOCK = 14.0
 NS_PER_RESERVOIR_PLACE = 30.0
 NS_PER_FILTERED_LIST_MEMBER = 0.3
+NS_PER_ROUTED_COORDINATE = 0.05  # for each centroid
+NS_PER_RESIDUAL_TABLE_COLUMN = 1.2
+NS_PER_LISTED_POINT = 250.0
+NS_PER_LISTED_COORDINATE = 2.5
+NS_PER_CODEBOOK_SETUP = 5e7
 
 # Sparse rows.
 NS_PER_SPARSE_QUERY = 1000.0

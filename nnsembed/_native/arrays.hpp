@@ -106,6 +106,7 @@ void bind_scan(nb::module_& module);
 void bind_boxes(nb::module_& module);
 void bind_postings(nb::module_& module);
 void bind_forest(nb::module_& module);
+void bind_ivf(nb::module_& module);
 void bind_graph(nb::module_& module);
 void bind_inverted_file(nb::module_& module);
 void bind_graph_search(nb::module_& module);

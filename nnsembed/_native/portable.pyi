@@ -131,6 +131,58 @@ def descend(
     forest: _Forest, values: ndarray, first_tree: int, end_tree: int, starts: ndarray, /
 ) -> ndarray: ...
 
+# The inverted file. Points are the given rows of a table. A grid is (shift, scales, the Mazur
+# map's exponent), and a codebook is (each subspace's columns or -1, its cells' centroids).
+_Grid: TypeAlias = tuple[ndarray, ndarray, int]
+
+class Router:
+    """A tree of centroids with two levels."""
+
+class Lists:
+    """The residual product codes of each of a router's lists."""
+
+def embed_rows(grid: _Grid, table: ndarray, rows: ndarray, images: ndarray, /) -> None: ...
+def sum_by_list(values: ndarray, assignments: ndarray, sums: ndarray, /) -> None: ...
+def router(grid: _Grid, branches: ndarray, starts: ndarray, leaves: ndarray, /) -> Router: ...
+def assign(router: Router, table: ndarray, rows: ndarray, assignments: ndarray, /) -> None: ...
+def leaf_distances(router: Router, table: ndarray, squares: ndarray, /) -> None: ...
+def nearest_product_cells(values: ndarray, codebook: _Codebook, cells: ndarray, /) -> None: ...
+def encode_lists(
+    grid: _Grid,
+    codebook: _Codebook,
+    table: ndarray,
+    rows: ndarray,
+    sizes: ndarray,
+    anchors: ndarray,
+    scales: ndarray,
+    codes: ndarray,
+    /,
+) -> None: ...
+def lists(
+    router: Router,
+    spreads: ndarray,
+    codebook: _Codebook,
+    power: float,
+    sizes: ndarray,
+    anchors: ndarray,
+    scales: ndarray,
+    members: ndarray,
+    codes: ndarray,
+    /,
+) -> Lists: ...
+
+# `allowed` has a bit for each member, or is empty. The counts are of the lists, their members, and
+# the allowed among those.
+def rank_lists(
+    lists: Lists,
+    queries: ndarray,
+    wanted: float,
+    allowed: ndarray,
+    ranked: ndarray,
+    counts: ndarray,
+    /,
+) -> None: ...
+
 # The graph. Codes are uint8, float32, or nibbles packed in uint16, in rows of whole cache lines.
 def encode(
     codes: ndarray, points: ndarray, offsets: ndarray, scales: ndarray, clipped: ndarray, /

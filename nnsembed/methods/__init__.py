@@ -4,6 +4,7 @@ from nnsembed.methods.boxes.search import Boxes
 from nnsembed.methods.forest.near_search import NearSearch
 from nnsembed.methods.forest.search import ForestSearch
 from nnsembed.methods.graph.search import GraphSearch
+from nnsembed.methods.ivf.search import IvfSearch
 from nnsembed.methods.postings.search import Postings
 from nnsembed.methods.scan.search import Scan
 from nnsembed.planning.method import Method
@@ -13,6 +14,7 @@ REGISTRY: list[type[Method]] = [
     Postings,
     Boxes,
     Scan,
+    IvfSearch,
     GraphSearch,
     NearSearch,
     ForestSearch,

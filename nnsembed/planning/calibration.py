@@ -10,7 +10,7 @@ from nnsembed.parallel import blocks, ordered_map
 from nnsembed.planning.curves import Curve
 from nnsembed.planning.job import Job
 from nnsembed.planning.method import Builder, Method
-from nnsembed.planning.plans import DEFAULT_K, Request
+from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Request
 from nnsembed.planning.probes import MOST_PROBES, Probes
 from nnsembed.planning.truth import FEWEST_EXACT, Truth, WideSearch
 
@@ -102,6 +102,9 @@ def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
     most = builder.methods.exact.plan(Request(truth.k)).cost / _LEAST_GAIN
     if builder.job.forced:
         most = max(most, _FORCED_NS + collection.vertices * collection.space.streaming_cost)
+    job = builder.job
+    is_one_request = not job.is_kept and job.request.is_plain and not job.request.effort
+    enough = job.request.recall or DEFAULT_RECALL if is_one_request else 1
     for effort, longest in sweep.efforts:
         cost = trials[-1].cost if trials else 1
         if trials and sweep.slack is None:  # A long list of candidates slows the search.
@@ -110,7 +113,11 @@ def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
         size = int(np.clip(_NS_PER_BLOCK / cost, 1, _PROBES_PER_BLOCK))
         longest = min(longest, collection.vertices)
         trials.append(_try(sweep, sample, effort, longest, size, builder.threads))
-        if trials[-1].cost > most or _has_levelled_off(trials, sample):
+        if (
+            trials[-1].cost > most
+            or trials[-1].recall >= enough
+            or _has_levelled_off(trials, sample)
+        ):
             break
     efforts, candidates, recalls, costs = np.array(trials).T
     if truth.k < DEFAULT_K and sweep.is_proxy:

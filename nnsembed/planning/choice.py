@@ -1,6 +1,7 @@
 """Choosing what to build. A method is tried only if the job's queries would repay its cost."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from nnsembed import costs
 from nnsembed.errors import UsageError
@@ -11,6 +12,8 @@ from nnsembed.spaces import Space
 Kinds = Sequence[type[Method]]
 
 _COPIES_SHARE = 1 / 8  # Merging equal points is expected to save this much of a query.
+# A superseded method still gets the probes of a calibration, and this share of the queries.
+_FALLBACK_QUERIES, _FALLBACK_SHARE = 256, 0.01
 # A kept index keeps a method that is the cheapest way to any of these.
 _COMMON_REQUESTS = [Request(k, recall) for recall in (0.95, 0.8) for k in (DEFAULT_K, 1, 100)]
 
@@ -32,18 +35,25 @@ def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
     ]
     if not space.is_sparse:
         _merge_copies(kinds, builder)
-    main, reason = None, ""
+    main, reason, thrifty = None, "", None
     for place, kind in enumerate(kinds):
+        later = kinds[place + 1 :]
         if kind.name == job.forced or kind.is_required(job):
-            if method := kind.build(builder):
-                builder.methods = builder.methods.followed_by(method)
-                main = main or method
+            if kind.name != job.forced and _will_be_superseded(kind, later, builder):
+                builder.job, thrifty = (
+                    job._replace(
+                        queries=min(job.queries, _FALLBACK_QUERIES + _FALLBACK_SHARE * job.queries)
+                    ),
+                    kind,
+                )
+            method, builder.job = kind.build(builder), job
+            if method:
+                builder.methods, main = builder.methods.followed_by(method), main or method
             elif kind.name == job.forced:
                 raise UsageError(f"--method {kind.name} does not suit these points: leave it out")
             continue
-        rival = _cost_with_required(kinds[place + 1 :], builder)
-        estimate = kind.estimate(builder)
-        if estimate and builder.repays(rival - estimate.query, estimate.build):
+        rival = _cost_with_required(later, builder)
+        if _promises_to_pay(kind, rival, builder):
             if (method := kind.build(builder)) and _gains(method, rival, builder):
                 builder.methods, main, reason = builder.methods.followed_by(method), method, ""
             elif main:
@@ -51,7 +61,36 @@ def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
     assert main, "some method is required for every space"
     if job.forced:
         return job.forced, "it was asked for"
+    if type(main) is thrifty:  # Nothing took its queries after all.
+        _rebuild(main, builder)
     return main.name, reason or main.explain(builder)
+
+
+def _promises_to_pay(kind: type[Method], rival: float, builder: Builder) -> bool:
+    estimate = kind.estimate(builder)
+    return estimate is not None and builder.repays(rival - estimate.query, estimate.build)
+
+
+def _will_be_superseded(kind: type[Method], later: Kinds, builder: Builder) -> bool:
+    """Whether the job's queries are likely to go to a later method, and few to this one.
+
+    An index that expects a query for each point may get many requests for exact answers too.
+    """
+    job, rival = builder.job, _cost_with_required([kind], builder)
+    if job.is_kept and job.queries >= builder.collection.vertices:
+        return False
+    return any(each.name == job.forced or _promises_to_pay(each, rival, builder) for each in later)
+
+
+def _rebuild(method: Method, builder: Builder) -> None:
+    """Build a method again in its place, for all the job's queries."""
+    built = builder.methods.built
+    place = [type(each) for each in built].index(type(method))
+    builder.methods = replace(builder.methods, built=built[:place])
+    again = method.build(builder) or method
+    builder.methods = builder.methods.followed_by(again)
+    for each in built[place + 1 :]:
+        builder.methods = builder.methods.followed_by(each.on(builder.collection))
 
 
 def _merge_copies(kinds: Kinds, builder: Builder) -> None:

@@ -31,7 +31,7 @@ class Curve:
         if above == len(reached):
             return math.inf
         # Nothing is known of the efforts inside a sudden jump.
-        is_gradual = above > 0 and reached[above - 1] > wanted - math.log(4)
+        is_gradual = above > 0 and abs(reached[above - 1 : above + 1] - wanted).max() < math.log(4)
         pair = slice(above - is_gradual, above + 1)
         effort = math.exp(np.interp(wanted, reached[pair], np.log(self.efforts[pair])))
         return max(effort, min(1, _LOW_EFFORT_MARGIN * effort))

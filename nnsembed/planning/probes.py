@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nnsembed.arrays import NONE, Lists
+from nnsembed.arrays import NONE, Lists, rowwise_isin
 from nnsembed.spaces.collection import Collection
 
 MOST_PROBES = 1000
@@ -59,6 +59,12 @@ class Probes(NamedTuple):
         copies = (jumps * np.arange(1, _MOST_COPIES + 1)).max(axis=1, keepdims=True)
         listed = np.where(np.arange(_MOST_COPIES + 1) < copies, near, NONE)[:, : copies.max()]
         return probes._replace(hidden=np.column_stack([probes.hidden, listed]))
+
+    def unhidden(self, ranked: np.ndarray, count: int) -> np.ndarray:
+        """Keep each probe's first `count` of some `ranked` vertices that it may see."""
+        is_hidden = rowwise_isin(ranked, self.hidden)
+        order = np.argsort(is_hidden, axis=1, kind="stable")[:, :count]
+        return np.take_along_axis(np.where(is_hidden, np.int32(NONE), ranked), order, axis=1)
 
     def part(self, block: slice) -> Self:
         return type(self)(self.points[block], self.hidden[block])

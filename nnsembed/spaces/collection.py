@@ -109,10 +109,12 @@ class Collection:
         rows, distances, measured, scored = kernel(self.native, request, *arguments)
         return Answers.of_flat(rows, distances, measured), scored
 
-    def rerank(self, queries: np.ndarray, rows: np.ndarray, k: int) -> Answers:
+    def rerank(
+        self, queries: np.ndarray, rows: np.ndarray, k: int, allowed: np.ndarray | None = None
+    ) -> Answers:
         """The k nearest of each query's candidate `rows` and their copies, in k columns."""
         radii = np.full(len(queries), np.inf)
-        return self.search(_native.kernels.rerank, queries, k, radii, None, rows)[0].padded(k)
+        return self.search(_native.kernels.rerank, queries, k, radii, allowed, rows)[0].padded(k)
 
     @cached_property
     def vertex_of_row(self) -> np.ndarray:

@@ -74,7 +74,7 @@ def test_only_the_registry_imports_a_method_from_outside_its_folder():
 
 
 def test_the_engine_names_no_method():
-    names = re.compile(r"""["'](scan|boxes|graph|forest|postings)["']""")
+    names = re.compile(r"""["'](scan|boxes|ivf|graph|forest|postings)["']""")
     for module, path in MODULES.items():
         if folder_of(module, 1) in ("cli", "api", "shards", "index", "planning"):
             assert not names.search(path.read_text()), module

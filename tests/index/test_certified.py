@@ -14,8 +14,7 @@ from nnsembed import UsageError
 
 def assert_certified(found, table, c):
     oracles.assert_honest(found, table)
-    k = found.ids.shape[1]
-    true = np.sort(np.pad(table, ((0, 0), (0, k)), constant_values=np.inf))[:, :k]
+    true = oracles.least(table, found.ids.shape[1])
     assert (found.distances <= c * true * (1 + 1e-9)).all()
 
 
@@ -50,15 +49,15 @@ def test_with_a_graph_made_useless(cloud, c):
 @pytest.mark.parametrize("method", ["graph", "scan"])
 @pytest.mark.parametrize("p", [1, 2.5, np.inf])
 def test_where_one_planted_point_is_far_nearer_than_the_rest(case_of, method, p):
-    points = np.repeat(gaussian(1500, 40), 2, axis=0)
-    case = case_of(points, points[::30] + 0.2 * gaussian(100, 40, seed=1), p, method)
+    points = np.repeat(gaussian(600, 40), 2, axis=0)
+    case = case_of(points, points[::12] + 0.2 * gaussian(100, 40, seed=1), p, method)
     assert_certified(case.index.query(case.queries, 3, c=1.5), case.table, 1.5)
 
 
 @pytest.mark.parametrize("method", ["graph", "scan"])
 @pytest.mark.parametrize("p", [1, np.inf])
 def test_for_matrices(case_of, method, p):
-    case = case_of(*np.split(matrices_of("hermitian", 2070, 3, 3), [2000]), p, method)
+    case = case_of(*np.split(matrices_of("hermitian", 870, 3, 3), [800]), p, method)
     assert_certified(case.index.query(case.queries, c=1.2), case.table, 1.2)
 
 

@@ -22,6 +22,7 @@ KINDS = {
         {"p": 3, "radius": 0.02, "weights": [1, 2, 3], "column_names": list("xyz")},
     ),
     "forest": ("forest", gaussian(COUNT, 3), {"p": 3}),
+    "ivf": ("ivf", gaussian(COUNT, 3), {"p": 3}),
     "regions": (
         "scan",
         gaussian(COUNT, 3) + 1e9 * (np.arange(COUNT)[:, None] % 3),

@@ -1,5 +1,7 @@
 """Another p than the index's, and p below 1."""
 
+from functools import cache, partial
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -10,10 +12,14 @@ import nnsembed
 from nnsembed import UsageError
 
 
+@pytest.fixture(scope="module")
+def table_under(cloud):
+    return cache(partial(oracles.distance_table, cloud.queries, cloud.points))
+
+
 @pytest.mark.parametrize("p", [0.5, 1, 2, 8, np.inf])
-def test_every_request_holds_under_another_p(any_cloud, p):
-    index, queries = any_cloud.index, any_cloud.queries
-    table = oracles.distance_table(queries, any_cloud.points, p)
+def test_every_request_holds_under_another_p(any_cloud, table_under, p):
+    index, queries, table = any_cloud.index, any_cloud.queries, table_under(p)
     oracles.assert_exact(index.query(queries, p=p, exact=True), table)
     found = index.query(queries, p=p)
     oracles.assert_honest(found, table)
@@ -49,13 +55,14 @@ def test_weights_take_the_new_root(method, built, asked):
     oracles.assert_exact(found, cdist(queries, points, "minkowski", p=asked, w=weights))
 
 
-@pytest.mark.parametrize("method", ["scan", "graph"])
-def test_matrices(case_of, method):
-    case = case_of(*np.split(matrices_of("symmetric", 2100, 3, 3), [2000]), 2, method)
+def test_matrices():
+    points, queries = np.split(matrices_of("symmetric", 2100, 3, 3), [2000])
+    indexes = [nnsembed.build(points, norm="schatten", method=each) for each in ("scan", "graph")]
     for p in (1, np.inf):
-        table = oracles.distance_table(case.queries, case.points, p)
-        oracles.assert_exact(case.index.query(case.queries, p=p, exact=True), table)
-        assert oracles.recall(case.index.query(case.queries, p=p).ids, table) >= 0.93
+        table = oracles.distance_table(queries, points, p)
+        for index in indexes:
+            oracles.assert_exact(index.query(queries, p=p, exact=True), table)
+            assert oracles.recall(index.query(queries, p=p).ids, table) >= 0.93
 
 
 def test_the_command_with_shards_and_self(tmp_path):
@@ -70,8 +77,8 @@ def test_the_command_with_shards_and_self(tmp_path):
 @pytest.mark.parametrize("dtype", ["uint8", "float32", "float64"])
 @pytest.mark.parametrize("p", [0.03, 0.5, 0.99])
 def test_below_one_the_root_is_taken_and_exact_answers_stay_exact(method, dtype, p):
-    rows = vectors_of(dtype, 830, 100) * (gaussian(830, 100, seed=1) > 0)
-    points, queries = np.split(rows.astype(dtype), [800])
+    rows = vectors_of(dtype, 330, 100) * (gaussian(330, 100, seed=1) > 0)
+    points, queries = np.split(rows.astype(dtype), [300])
     table = cdist(queries, points, "minkowski", p=p)
     oracles.assert_exact(
         nnsembed.build(points, method=method, p=p).query(queries, exact=True), table

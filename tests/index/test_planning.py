@@ -15,6 +15,7 @@ from nnsembed.index.inputs import check_input
 from nnsembed.index.one_step import one_step_index
 from nnsembed.index.rows import Rows
 from nnsembed.methods.graph.settings import Settings
+from nnsembed.planning.curves import Curve
 from nnsembed.planning.plans import Request
 from nnsembed.progress import Progress
 
@@ -42,7 +43,7 @@ RELEASED_KEYS = {
 def planned(request):
     points, method = CASES[request.param]
     return (
-        nnsembed.build(points, norm="lp" if points.ndim == 2 else "schatten", p=3),
+        nnsembed.build(points, norm="lp" if points.ndim == 2 else "schatten", p=4),
         points,
         method,
     )
@@ -66,7 +67,7 @@ def test_info_names_the_method_and_keeps_its_keys(planned):
 
 def test_the_typical_distance_is_that_of_the_data(planned):
     index, points, _ = planned
-    tenth = np.sort(oracles.distance_table(points[:60], points, 3))[:, 10]
+    tenth = np.sort(oracles.distance_table(points[:60], points, 4))[:, 10]
     low, high = np.quantile(tenth, [0.1, 0.9])
     assert low < index.info()["neighbour_distances"]["k=10"] < high
 
@@ -84,7 +85,7 @@ def test_every_index_holds_a_shift_hashes_and_a_forest(planned, tmp_path):
 def test_every_request_is_valid_on_every_index(planned, how):
     index, points, _ = planned
     queries = (points[:40] + points[40:80] * 1e-4) / (1 + 1e-4)
-    table = oracles.distance_table(queries, points, 3)
+    table = oracles.distance_table(queries, points, 4)
     found = index.query(queries, **how)
     oracles.assert_honest(found, table)
     assert oracles.recall(found.ids, table) >= 0.94
@@ -122,7 +123,7 @@ def main_method(index):
 JOBS = [
     ("natural", 1, "nothing"),
     ("natural", 3000, "cells"),
-    ("natural", 500_000, "graph"),
+    ("natural", 500_000, "ivf"),
     ("flat", 1, "nothing"),
     ("flat", 5000, "boxes"),
 ]
@@ -160,3 +161,12 @@ def test_no_wider_walk_is_tried_that_costs_more_than_an_exact_answer(cloud):
     widest = settings.for_request(request, np.inf)
     assert len(widest.attempts) == 3
     assert len(settings.for_request(request, widest.cost).attempts) == 1
+
+
+@pytest.mark.parametrize(
+    ("recalls", "is_between"), [([0.9, 0.98], True), ([0.7, 0.96], False), ([0.85, 0.9995], False)]
+)
+def test_no_effort_is_taken_from_inside_a_jump_of_the_recall(recalls, is_between):
+    curve = Curve(10, "ivf", 1000, 1.0, 2.0, [1.0, 2.0], [10.0, 20.0], recalls, [1.0, 2.0])
+    assert 1 < curve.effort_for(0.95) <= 2
+    assert (curve.effort_for(0.95) < 2) == is_between

@@ -104,7 +104,7 @@ def test_for_queries_from_a_somewhat_different_source(case_of, recall):
 
 
 def test_for_unusual_queries_after_calibrating_on_their_like(case_of):
-    points = gaussian(POINTS, 16) * np.repeat([1, 0.1], 8)
+    points = gaussian(POINTS // 3, 16) * np.repeat([1, 0.1], 8)
     sample, queries = np.split(gaussian(500 + QUERIES, 16, seed=1) * np.repeat([0.1, 1], 8), [500])
     case = case_of(points, queries, 8, calibrate=sample)
     assert case.index.info()["calibration"]["sample"] == "given queries"

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from support.samples import gaussian
 
 from nnsembed.arrays import NONE, padded
-from nnsembed.methods.graph.inverted_file import squared_distances
+from nnsembed.methods.graph.inverted_file import nearest_cells, squared_distances
 from nnsembed.methods.graph.inverted_file_fitting import fit_inverted_file, unpacked
 
 
@@ -44,7 +44,9 @@ def test_each_subspace_gets_its_nearest_cell(case):
     codes, file, _ = case
     columns, centres = file.codebook
     squares = np.square(unpacked(codes[:200])[:, columns, None] - centres).sum(axis=2)
-    chosen = np.take_along_axis(squares, file.codebook.cells_of(codes[:200])[..., None], axis=2)
+    chosen = np.take_along_axis(
+        squares, nearest_cells(file.codebook, codes[:200])[..., None], axis=2
+    )
     np.testing.assert_allclose(chosen[..., 0], squares.min(axis=2), rtol=1e-4)
 
 
@@ -67,7 +69,7 @@ def test_the_scan_finds_the_lowest_estimates_of_those_lists(case, lists, count, 
     codes, file, queries = case
     file = file.under(p)
     columns, centres = file.codebook
-    decoded = centres[np.arange(len(columns)), :, file.codebook.cells_of(codes)]
+    decoded = centres[np.arange(len(columns)), :, nearest_cells(file.codebook, codes)]
     asked = unpacked(queries)[:, columns].reshape(len(queries), -1)
     estimates = cdist(asked, decoded.reshape(len(codes), -1), "minkowski", p=file.power)
     estimates[~file.chosen(queries, no_levels(queries), lists)[:, file.assignments()]] = np.inf

@@ -82,7 +82,7 @@ def test_a_refit_finds_the_entry_that_is_wrong():
 
 @pytest.mark.parametrize(("width", "last"), [(3, "a query on boxes"), (40, "a walk at effort 16")])
 def test_every_priced_step_is_predicted_and_timed(width, last):
-    points, queries = np.split(gaussian(2300, 3)[:, np.arange(width) % 3].copy(), [2200])
+    points, queries = np.split(gaussian(4200, 3)[:, np.arange(width) % 3].copy(), [4100])
     observations = list(costs.observe(Problem(LpSpace(2.0, width), points, queries, 10)))
     assert observations[-1].what == last
     assert all(each.predict() > 0 and each.measured > 0 for each in observations)

@@ -74,6 +74,13 @@ def recall(ids, table):
     return (close & (ids >= 0)).mean()
 
 
+def least(table, k):
+    """Each row's k least distances, in order, and padded with inf."""
+    padded = np.pad(table, ((0, 0), (0, k + 1)), constant_values=np.inf)
+    padded.partition(k, axis=1)
+    return np.sort(padded[:, :k])
+
+
 def assert_honest(found, table):
     """Distinct points at their true distances, nearest first, ties by id, padding last."""
     real = found.ids >= 0
@@ -81,7 +88,7 @@ def assert_honest(found, table):
     np.testing.assert_allclose(found.distances, true, rtol=TOLERANCE)
     assert np.isfinite(true[real]).all()
     for ids, distances, kept in zip(found.ids, found.distances, real, strict=True):
-        pairs = list(zip(distances[kept], ids[kept], strict=True))
+        pairs = list(zip(distances[kept].tolist(), ids[kept].tolist(), strict=True))
         assert pairs == sorted(set(pairs))
         assert kept[: len(pairs)].all()
 
@@ -89,9 +96,7 @@ def assert_honest(found, table):
 def assert_exact(found, table, tolerance=TOLERANCE):
     """The true nearest points. `table` holds inf for any that may not be returned."""
     assert_honest(found, table)
-    k = found.ids.shape[1]
-    padded = np.pad(table, ((0, 0), (0, k)), constant_values=np.inf)
-    np.testing.assert_allclose(found.distances, np.sort(padded, axis=1)[:, :k], rtol=tolerance)
+    np.testing.assert_allclose(found.distances, least(table, found.ids.shape[1]), rtol=tolerance)
 
 
 def assert_same(found, expected):

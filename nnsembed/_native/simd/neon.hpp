@@ -37,6 +37,12 @@ inline i32v gap_sums(u8v a, u8v b) {
 inline u8v saturated_sum(u8v a, u8v b) { return u8v(vqaddq_u8(uint8x16_t(a), uint8x16_t(b))); }
 inline u16v saturated_sum(u16v a, u16v b) { return u16v(vqaddq_u16(uint16x8_t(a), uint16x8_t(b))); }
 
+inline u8v to_bytes(i32v a, i32v b, i32v c, i32v d) {
+  const uint16x8_t low = vuzp1q_u16(uint16x8_t(a), uint16x8_t(b));
+  const uint16x8_t high = vuzp1q_u16(uint16x8_t(c), uint16x8_t(d));
+  return u8v(vuzp1q_u8(uint8x16_t(low), uint8x16_t(high)));
+}
+
 inline u8v load_table(const uint8_t* entries) { return load(entries); }
 
 inline u8v look_up(u8v table, u8v indices) {

@@ -49,6 +49,14 @@ inline V saturated_sum(V a, V b) {
   return a + (b < ~a ? b : ~a);
 }
 
+// The lanes of four vectors in turn, each of which must lie between 0 and 255.
+inline u8v to_bytes(i32v a, i32v b, i32v c, i32v d) {
+  using Quarter = Vector<uint8_t, kVectorBytes / 4>;
+  const Quarter parts[] = {convert<Quarter>(a), convert<Quarter>(b), convert<Quarter>(c),
+                           convert<Quarter>(d)};
+  return load(reinterpret_cast<const uint8_t*>(parts));
+}
+
 // Sixteen bytes, repeated to fill a vector.
 inline u8v load_table(const uint8_t* entries) { return load(entries); }
 

@@ -51,6 +51,21 @@ inline u16v saturated_sum(u16v a, u16v b) {
   return u16v(NNSEMBED_X86(adds_epu16)(Register(a), Register(b)));
 }
 
+inline u8v to_bytes(i32v a, i32v b, i32v c, i32v d) {
+  const Register low = NNSEMBED_X86(packs_epi32)(Register(a), Register(b));
+  const Register high = NNSEMBED_X86(packs_epi32)(Register(c), Register(d));
+  const i32v quads = i32v(NNSEMBED_X86(packus_epi16)(low, high));
+  // The packing works within each 16 bytes, so its quads are put back in order.
+#if NNSEMBED_VECTOR_BYTES == 64
+  return u8v(
+      __builtin_shufflevector(quads, quads, 0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15));
+#elif NNSEMBED_VECTOR_BYTES == 32
+  return u8v(__builtin_shufflevector(quads, quads, 0, 4, 1, 5, 2, 6, 3, 7));
+#else
+  return u8v(quads);
+#endif
+}
+
 inline u8v load_table(const uint8_t* entries) {
   Vector<long long, 16> table;
   std::memcpy(&table, entries, sizeof table);

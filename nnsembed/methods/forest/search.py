@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from nnsembed import costs
-from nnsembed.arrays import NONE, rowwise_isin
+from nnsembed.arrays import NONE
 from nnsembed.methods.forest import NAME
 from nnsembed.methods.forest.near_search import NearSearch
 from nnsembed.model.model import LEAF_SIZE, Model
@@ -94,9 +94,7 @@ class ForestSearch(ApproximateMethod):
 
     def _unhidden(self, probes: Probes, count: int, trees: int = _MOST_TREES) -> np.ndarray:
         found = self._candidates(probes.points, trees, count + probes.hidden.shape[1])
-        is_hidden = rowwise_isin(found, probes.hidden)
-        order = np.argsort(is_hidden, axis=1, kind="stable")[:, :count]
-        return np.take_along_axis(np.where(is_hidden, np.int32(NONE), found), order, axis=1)
+        return probes.unhidden(found, count)
 
     def _descending_cost(self, trees: int) -> float:
         assert self.model and self.model.projections

@@ -7,35 +7,31 @@ and read them some thirty times as fast. The walk then only mends what those mis
 import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from nnsembed import _native, costs
-from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty, spans
+from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty
+from nnsembed.model.product_codes import BLOCK_ROWS, Codebook, members_by_list
 from nnsembed.parallel import blocks, for_each, ordered_map
 from nnsembed.storage.container import array_field
 
-CELLS, RUN, BLOCK_ROWS = 16, 8, LINE_BYTES  # see _native/graph/product_codes.hpp
 _OVERSHOOT = 1.8  # the mean number of lists over the typical one
 _ROWS_A_STEP = 1024
 
 
-class Codebook(NamedTuple):
-    columns: np.ndarray  # (subspaces, span) int32, among a code's lower and then upper nibbles
-    centres: np.ndarray  # (subspaces, span, 16) float32: of the cells
-
-    def cells_of(self, codes: np.ndarray) -> np.ndarray:
-        """(m, subspaces) uint8."""
-        cells = np.empty((len(codes), len(self.columns)), np.uint8)
-        _native.kernels.nearest_cells(codes, self, cells)
-        return cells
+def nearest_cells(codebook: Codebook, codes: np.ndarray) -> np.ndarray:
+    """Return (m, subspaces) uint8. The columns count a code's lower and then its upper nibbles."""
+    cells = np.empty((len(codes), len(codebook.columns)), np.uint8)
+    _native.kernels.nearest_cells(codes, codebook, cells)
+    return cells
 
 
 @dataclass(frozen=True, eq=False)
 class InvertedFile:
     centres: np.ndarray  # the code of each list's centre
-    spreads: np.ndarray  # (lists,) float32: see ListChooser in _native/graph/inverted_file.hpp
+    spreads: np.ndarray  # (lists,) float32: see _native/ivf/list_choice.hpp
     sizes: np.ndarray  # (lists,) int32
     codebook: Codebook
     members: np.ndarray  # (blocks, 64) int32: each list's vertices, padded to whole blocks
@@ -48,17 +44,13 @@ class InvertedFile:
 
     def filled(self, codes: np.ndarray, assignments: np.ndarray, threads: int) -> Self:
         """With the vertices of these `codes`, each in its list among `assignments`."""
-        sizes = np.bincount(assignments, minlength=len(self.centres)).astype(np.int32)
-        counts = -(-sizes // BLOCK_ROWS)
-        members = np.full((counts.sum(), BLOCK_ROWS), NONE, np.int32)
-        places = spans(BLOCK_ROWS * (np.cumsum(counts) - counts), sizes)
-        members.ravel()[places] = np.argsort(assignments, kind="stable")
+        sizes, members = members_by_list(assignments, len(self.centres))
         cells = aligned_empty(
             (len(members), len(self.codebook.columns) * LINE_BYTES // 2), np.uint8
         )
 
         def encode(part: slice) -> None:
-            own = self.codebook.cells_of(codes[members[part].ravel()])
+            own = nearest_cells(self.codebook, codes[members[part].ravel()])
             pairs = (own[:, ::2] | own[:, 1::2] << 4).reshape(len(cells[part]), BLOCK_ROWS, -1)
             cells[part] = pairs.swapaxes(1, 2).reshape(len(pairs), -1)
 
@@ -129,15 +121,11 @@ class InvertedFile:
         members = array_field(document, "members", np.int32, (None, BLOCK_ROWS))
         if sizes.min() < 0 or not sizes.sum() == np.count_nonzero(members != NONE) == len(codes):
             raise ValueError("the lists do not hold the vertices")
-        columns = array_field(document["codebook"], "columns", np.int32, (None, None))
-        cell_centres = array_field(
-            document["codebook"], "centres", np.float32, (*columns.shape, CELLS)
-        )
         return cls(
             centres,
             array_field(document, "spreads", np.float32, sizes.shape),
             sizes,
-            Codebook(columns, cell_centres),
+            Codebook.from_document(document["codebook"]),
             members,
             array_field(document, "cells", np.uint8, (len(members), None)),
             float(document["power"]),

@@ -58,7 +58,8 @@ class Scan(Method):
         if count < _FEWEST_TO_ENCODE or (bounded := scan._bounded_cost(request, count)) >= plain:
             return Estimate(0.0, plain)
         encoding = costs.NS_PER_FITTED_COLUMN + costs.NS_PER_ENCODED_COORDINATE * count
-        return Estimate(costs.NS_PER_SCAN_SETUP + scan._columns * encoding, bounded)
+        fixed = costs.NS_PER_SCAN_SETUP + costs.NS_PER_ENCODED_POINT * count
+        return Estimate(fixed + scan._columns * encoding, bounded)
 
     @classmethod
     def build(cls, builder: Builder) -> Self:

@@ -1,0 +1,102 @@
+"""The tree that routes a point to its list, on the shifted Mazur map of its coordinates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from nnsembed import _native
+from nnsembed.arrays import real_rows
+from nnsembed.parallel import blocks, for_each
+from nnsembed.spaces.coordinates import Coordinates
+from nnsembed.storage.container import array_field
+
+_VALUES_PER_BLOCK = 1 << 21
+
+
+class Grid(NamedTuple):
+    """An image is Mazur((coordinates - shift) * scales), from l_exponent into l_2, in float32."""
+
+    shift: np.ndarray
+    scales: np.ndarray
+    exponent: int
+
+    def images(self, table: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        rows = np.arange(len(table), dtype=np.int32) if rows is None else rows
+        images = np.empty((len(rows), len(self.shift)), np.float32)
+        _native.kernels.embed_rows(self, table, rows, images)
+        return images
+
+
+def table_and_rows(
+    coordinates: Coordinates, points: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the kernels the coordinates of some rows, with no copy if those are the entries."""
+    if coordinates.are_entries(points):
+        return real_rows(points), rows
+    return coordinates.of(points[rows]), np.arange(len(rows), dtype=np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Router:
+    """The root hashes an image to its nearest branch, and a branch to its nearest leaf."""
+
+    grid: Grid
+    branches: np.ndarray  # (branches, width) float32
+    starts: np.ndarray  # (branches + 1,) int32: each one's first leaf
+    leaves: np.ndarray  # (lists, width) float32, each less its branch
+
+    @property
+    def lists(self) -> int:
+        return len(self.leaves)
+
+    def assign(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Find each row's list: the nearest leaf under its two nearest branches."""
+        assignments = np.empty(len(rows), np.int32)
+        _native.kernels.assign(self.native, table, rows, assignments)
+        return assignments
+
+    def assign_points(
+        self, coordinates: Coordinates, points: np.ndarray, rows: np.ndarray, threads: int
+    ) -> np.ndarray:
+        assignments = np.empty(len(rows), np.int32)
+
+        def assign(block: slice) -> None:
+            assignments[block] = self.assign(*table_and_rows(coordinates, points, rows[block]))
+
+        for_each(assign, self._blocks(len(rows)), threads)
+        return assignments
+
+    def leaf_distances(self, table: np.ndarray) -> np.ndarray:
+        """Return the squared distance from each row's image to every leaf."""
+        squares = np.empty((len(table), self.lists), np.float32)
+        _native.kernels.leaf_distances(self.native, table, squares)
+        return squares
+
+    def _blocks(self, count: int) -> Iterator[slice]:
+        return iter(blocks(count, 1 + _VALUES_PER_BLOCK // self.branches.shape[1]))
+
+    @cached_property
+    def native(self) -> "_native.kernels.Router":
+        return _native.kernels.router(self.grid, self.branches, self.starts, self.leaves)
+
+    def to_document(self) -> dict[str, Any]:
+        tree = {"branches": self.branches, "starts": self.starts, "leaves": self.leaves}
+        return self.grid._asdict() | tree
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], coordinates: Coordinates) -> Self:
+        (width,) = shape = coordinates.scales.shape
+        shift, scales = (
+            array_field(document, key, np.float64, shape) for key in ("shift", "scales")
+        )
+        if document["exponent"] not in (2, 3, 4):
+            raise ValueError("the embedding's exponent is out of range")
+        return cls(
+            Grid(shift, scales, int(document["exponent"])),
+            array_field(document, "branches", np.float32, (None, width)),
+            array_field(document, "starts", np.int32, (None,)),
+            array_field(document, "leaves", np.float32, (None, width)),
+        )

@@ -1,0 +1,290 @@
+"""The inverted file as a method: route, scan the nearest lists, and re-rank the best members."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from nnsembed import costs
+from nnsembed.arrays import NONE, Answers
+from nnsembed.methods.ivf.lists import Lists, scanning_cost
+from nnsembed.methods.ivf.training import train_router
+from nnsembed.planning.approximate import ApproximateMethod
+from nnsembed.planning.calibration import Sweep, find_truths, measure_curve, neighbour_growth
+from nnsembed.planning.curves import Calibration, Curve
+from nnsembed.planning.job import DEFAULT_EXPECT
+from nnsembed.planning.method import Builder, Estimate, Methods, Site
+from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
+from nnsembed.planning.probes import MOST_PROBES, Probes
+from nnsembed.planning.top_k import Tentative, TopK, tentative_in_blocks
+from nnsembed.planning.truth import FEWEST_EXACT, Truth
+from nnsembed.spaces import Space
+from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.coordinates import Coordinates
+
+_FEWEST_POINTS = 4096  # Among fewer, a query would scan most lists.
+_WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
+_SMALLEST_LIST = 200  # A list's table costs as much as scanning about so many members.
+_TYPICAL_LISTS, _TYPICAL_CANDIDATES = 30, 6  # A query takes these, and so many for each neighbour.
+_CALIBRATION_QUERIES = 6 * MOST_PROBES  # Its searches cost about as much as so many queries.
+_TRUTH_SHARE = 0.1  # The probes' true neighbours may cost this share of the job's queries.
+_LEAST_GAIN = 1.3  # It must promise this over the exact methods, since it can miss.
+_EFFORT_STEP = 1.5  # Between wider steps, an interpolated recall is too high.
+_RETRY_EFFORT, _RETRY_REACH = 4, 2  # A far query gets more lists, and may then be further yet.
+_SCARCEST = 0.4  # Lists with less than this of a filter's share say little of the allowed points.
+_QUERIES_PER_BLOCK = 2048
+
+
+class _Setting(NamedTuple):
+    k: int
+    lists: float
+    candidates: int
+    far_distance: float  # An answer stands if its k-th distance is no longer.
+    share: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class IvfSearch(ApproximateMethod):
+    """An effort is the number of lists that a typical query scans."""
+
+    name: ClassVar[str] = "ivf"
+
+    lists: Lists
+
+    @classmethod
+    def refusal(cls, space: Space) -> str | None:
+        if math.prod(space.shape) > _WIDEST_ROW:
+            return f"takes points of at most {_WIDEST_ROW:,} numbers"
+        return super().refusal(space)
+
+    @classmethod
+    def estimate(cls, builder: Builder) -> Estimate | None:
+        """An index that expects many queries is left to methods that suit lone ones too."""
+        job, collection = builder.job, builder.collection
+        count, request, width = collection.vertices, job.request, collection.points[0].size
+        if count < _FEWEST_POINTS or (request.recall == 1 and not request.effort):
+            return None
+        if job.is_kept and job.is_first and job.queries >= min(count, DEFAULT_EXPECT):
+            return None
+        total, k = _list_count(builder), request.k or DEFAULT_K
+        # A few coordinates decide a distance under a high p, and lists say less of those.
+        hardness = (
+            float(np.clip(collection.space.p / 4, 1, 4)) if len(collection.space.shape) == 1 else 1
+        )
+        lists = min(total, hardness * _TYPICAL_LISTS * (k / DEFAULT_K) ** 0.3)
+        candidates = hardness * _TYPICAL_CANDIDATES * max(k, DEFAULT_K)
+        query = scanning_cost(width, total, lists, lists * count / total, candidates)
+        query += candidates * collection.space.distance_cost
+        routing = 4 * math.sqrt(total) * costs.NS_PER_ROUTED_COORDINATE
+        each = costs.NS_PER_LISTED_POINT + (costs.NS_PER_LISTED_COORDINATE + routing) * width
+        exact = min(builder.query_cost, count * collection.space.streaming_cost)
+        calibrating = _CALIBRATION_QUERIES * query + 4 * FEWEST_EXACT * exact
+        proving = exact * (1 - request.c**-2)
+        return Estimate(
+            costs.NS_PER_CODEBOOK_SETUP + count * each + calibrating, _LEAST_GAIN * query + proving
+        )
+
+    @classmethod
+    def build(cls, builder: Builder) -> Self:
+        collection = builder.collection
+        with builder.progress.stage("filling the lists"):
+            coordinates = Coordinates.fit(collection.space, collection.sample())
+            router = train_router(coordinates, _list_count(builder), builder)
+            lists = Lists.build(coordinates, router, collection, builder.threads)
+        return cls(collection, Calibration(0.0, []), lists)._calibrated(builder)
+
+    def explain(self, builder: Builder) -> str:
+        return f"{builder.job.queries:,.0f} queries repay {self.lists.router.lists:,} lists"
+
+    def top_k(self, request: Request, exact: Methods) -> TopK | None:
+        calibration, k, total = self.calibration, request.k or 1, self.lists.router.lists
+        # Under a filter, the k-th allowed point is about as far as the (k / share)-th of all.
+        rank = math.ceil(k / request.share)
+        effort = request.effort or calibration.effort_for(rank, request.recall)
+        if effort == math.inf or rank > self.collection.vertices:
+            return None
+        spare = (
+            calibration.spare_candidates(k, effort)
+            if calibration.curves
+            else _TYPICAL_CANDIDATES * k
+        )
+        far = math.inf if request.effort else calibration.far_distance(rank)
+        candidates = min(self.collection.vertices, k + math.ceil(spare))
+        setting = _Setting(k, min(effort, total), candidates, far, request.share)
+        cost = self._cost(setting)
+        if calibration.curves and request.share == 1:
+            cost = calibration.cost(k, effort)
+        run_own = partial(self._search_own, setting, cost)
+        return TopK(
+            f"{self.name}, effort {math.ceil(effort)}",
+            cost,
+            partial(self._search, setting, cost),
+            None,
+            run_own,
+        )
+
+    def glance(self, k: int) -> Plan:
+        setting = _Setting(k, 4.0, min(self.collection.vertices, 3 * k + 8), math.inf)
+        cost = self._cost(setting)
+        return Plan(self.name, cost, lambda batch: self._search(setting, cost, batch).answers)
+
+    def _cost(self, setting: _Setting) -> float:
+        members = setting.lists * self.collection.vertices / self.lists.router.lists
+        scanning = self.lists.cost(setting.lists, members, setting.candidates)
+        return float(scanning + setting.candidates * self.collection.space.distance_cost)
+
+    def _search(self, setting: _Setting, cost: float, batch: Batch) -> Tentative:
+        bitmap = self.lists.bitmap(self.collection, batch.allowed)
+
+        def search(block: slice) -> Tentative:
+            return self._search_block(setting, batch.queries[block], batch.allowed, bitmap)
+
+        return tentative_in_blocks(search, batch.queries, cost, _QUERIES_PER_BLOCK, batch.threads)
+
+    def _search_own(self, setting: _Setting, cost: float, threads: int) -> Tentative:
+        """Take the vertices list by list, so that a block's queries share lists and candidates."""
+        collection, members = self.collection, self.lists.members
+        order, bitmap = members[members != NONE], self.lists.bitmap(collection, None)
+
+        def search(block: slice) -> Tentative:
+            return self._search_block(
+                setting, collection.points[collection.rows[order[block]]], None, bitmap
+            )
+
+        found, doubtful = tentative_in_blocks(
+            search, collection.points[: len(order)], cost, _QUERIES_PER_BLOCK, threads
+        )
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return Tentative(
+            Answers(*(each[places] for each in found)),
+            None if doubtful is None else doubtful[places],
+        )
+
+    def _search_block(
+        self,
+        setting: _Setting,
+        queries: np.ndarray,
+        allowed: np.ndarray | None,
+        bitmap: np.ndarray,
+        is_retry: bool = False,
+    ) -> Tentative:
+        collection, k = self.collection, setting.k
+        ranked = self.lists.rank(queries, setting.lists, setting.candidates, bitmap)
+        found = collection.rerank(queries, collection.rows_of(ranked.vertices), k, allowed)
+        doubtful = (found.rows[:, -1] == NONE) | (found.distances[:, -1] > setting.far_distance)
+        doubtful |= ranked.allowed < _SCARCEST * setting.share * ranked.members
+        again = np.flatnonzero(
+            doubtful & ~(found.distances[:, -1] > _RETRY_REACH * setting.far_distance)
+        )
+        if len(again) and not is_retry:
+            wider = setting._replace(
+                lists=_RETRY_EFFORT * setting.lists,
+                candidates=min(collection.vertices, _RETRY_EFFORT * setting.candidates),
+                far_distance=_RETRY_REACH * setting.far_distance,
+            )
+            better, still = self._search_block(wider, queries[again], allowed, bitmap, True)
+            found, doubtful[again] = found.replaced(again, better), still
+        return Tentative(found, doubtful)
+
+    def _calibrated(self, builder: Builder) -> Self:
+        if (given := builder.job.sample) is None:
+            probes = Probes.from_collection(
+                self.collection, partial(self._candidates, 4.0), builder.rng
+            )
+        else:
+            probes = Probes.given(given)
+        widely = partial(self._search_widely, builder.threads)
+        typical = self._cost(_Setting(1, _TYPICAL_LISTS, _TYPICAL_CANDIDATES * DEFAULT_K, math.inf))
+        budget = _TRUTH_SHARE * min(builder.job.queries, self.collection.vertices) * typical
+        if not (truths := find_truths(self, widely, probes, budget, builder)):
+            return self
+        with builder.progress.stage("calibrating"):
+            curves = [self._curve(truth, builder) for truth in truths]
+        return replace(self, calibration=Calibration(neighbour_growth(truths), curves))
+
+    def _candidates(self, lists: float, probes: Probes, count: int) -> np.ndarray:
+        ranked = self.lists.rank(probes.points, lists, count + probes.hidden.shape[1])
+        return probes.unhidden(ranked.vertices, count)
+
+    def _search_widely(self, threads: int, probes: Probes, k: int) -> Answers:
+        setting = _Setting(k + 1, 6.0 * _TYPICAL_LISTS, 200 + 10 * k, math.inf)
+        blind = self.collection.without_copies()
+
+        def answer(block: slice) -> Answers:
+            some = probes.part(block)
+            rows = blind.rows_of(self._candidates(setting.lists, some, setting.candidates))
+            return blind.rerank(some.points, rows, setting.k)
+
+        return in_blocks(answer, probes.points, self._cost(setting), _QUERIES_PER_BLOCK, threads)
+
+    def _curve(self, truth: Truth, builder: Builder) -> Curve:
+        def rank(block: slice, lists: float, longest: int) -> tuple[np.ndarray, np.ndarray]:
+            probes = truth.probes.part(block)
+            ranked = self.lists.rank(probes.points, lists, longest + probes.hidden.shape[1])
+            cost = self.lists.cost(ranked.lists, ranked.members, 0)
+            return probes.unhidden(ranked.vertices, longest), cost
+
+        efforts = ((lists, 40 + 6 * truth.k + round(8 * lists)) for lists in self._efforts())
+        is_proxy = self.lists.coordinates.p != self.collection.space.p
+        return measure_curve(Sweep(self.name, efforts, rank, is_proxy), truth, builder)
+
+    def _efforts(self) -> Iterator[float]:
+        lists, total = 1.0, self.lists.router.lists
+        while lists < total:
+            yield lists
+            lists *= _EFFORT_STEP
+        yield float(total)
+
+    def purged(self, builder: Builder, numbers: np.ndarray) -> Self | None:
+        lists = self.lists.purged(builder.collection, numbers, builder.threads)
+        return replace(self, collection=builder.collection, lists=lists) if lists else None
+
+    def on(self, collection: Collection) -> Self:
+        """The members are vertices, so they are renumbered if those were sorted."""
+        lists = self.lists
+        if collection.rows is not self.collection.rows:
+            numbers = np.append(collection.vertex_of_row[self.collection.rows], np.int32(NONE))
+            lists = replace(lists, members=numbers[lists.members])
+        return replace(self, collection=collection, lists=lists)
+
+    def under_another_p(self, builder: Builder) -> Self | None:
+        """The codes serve any p, unless they hold the roots of weights."""
+        if (space := builder.collection.space).column_scales is not None:
+            return None
+        lists = replace(self.lists, coordinates=replace(self.lists.coordinates, space=space))
+        return type(self)(builder.collection, replace(self.calibration, curves=[]), lists)
+
+    def calibrated_for(self, k: int, builder: Builder) -> Self:
+        return self._calibrated(builder)
+
+    def to_document(self) -> dict[str, Any]:
+        return self.lists.to_document() | {"calibration": self.calibration.to_document()}
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], site: Site) -> Self:
+        calibration = Calibration.from_document(document["calibration"])
+        return cls(site.collection, calibration, Lists.from_document(document, site.collection))
+
+    @classmethod
+    def describe(cls, built: Self | None, collection: Collection) -> dict[str, Any]:
+        if built is None:
+            return {}
+        lists, router = built.lists, built.lists.router
+        facts = {
+            "lists": router.lists,
+            "branches": len(router.branches),
+            "mazur_exponent": router.grid.exponent,
+            "subspaces": len(lists.codebook.columns),
+        }
+        return {"bytes": {cls.name: lists.nbytes}, cls.name: facts}
+
+
+def _list_count(builder: Builder) -> int:
+    """More lists take longer to fill, and leave each query fewer points to scan."""
+    count = builder.collection.vertices
+    factor = float(np.clip((builder.job.queries / 2e4) ** (1 / 3), 0.5, 2))
+    return max(1, int(min(count / _SMALLEST_LIST, factor * math.sqrt(count))))
