@@ -3,12 +3,16 @@
 fashion     60,000 x 784 uint8       Fashion-MNIST (Zalando Research, MIT licence); read as
                                      28 x 28, it is also the set of non-symmetric matrices
 rootsift    200,000 x 128 float32    RootSIFT descriptors of scikit-image's photographs
-rootsift1m  1,000,000 x 128 float32  the same, for scaling
+rootsift1m  1,000,000 x 128 float32  the same, with 100,000 queries
+daisy       200,000 x 200 float32    dense DAISY descriptors of the same photographs
 cov12       100,000 x 12 x 12        region covariance matrices of the same photographs
 planted     100,000 x 128 float32    Gaussian points, each query a small step from one
 spikes      50,000 x 512 float32     four spikes under noise of varying strength: the planted
                                      neighbour is near in l_8 and far in l_2
 text        100,000 x 256 float32    Princeton WordNet's glosses, as WordLlama embeddings
+words       500,000 x 384 float32    all-MiniLM-L6-v2's vector for each token of those glosses; its
+                                     100,000 queries come from other glosses. The model is
+                                     downloaded from Hugging Face
 flights8    326,346 x 8 float64      standardised columns of nycflights13
 cube3       500,000 x 3 float64      uniform points
 eeg64       500 x 64 x 64            simulated ill-conditioned covariances of ten subjects
@@ -35,10 +39,13 @@ _PHOTOS = [
     "grass.png", "gravel.png", "hubble_deep_field.jpg", "ihc.png", "moon.png",
     "motorcycle_left.png", "page.png", "retina.jpg", "rocket.jpg",
 ]  # fmt: skip
-_QUERIES = 1000
+_QUERIES, _MANY_QUERIES = 1000, 100_000
 _FASHION = Path("/usr/share/datasets/fashion-mnist")
 _WORDNET = Path("/usr/share/wordnet")
 _MATRIX_QUERIES = 20
+_DAISY_STEP = 4
+_WORDS_MODEL = "Xenova/all-MiniLM-L6-v2"
+_TOKENS_PER_BATCH = 1024
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -79,7 +86,7 @@ def _photo_parts(for_queries: bool) -> Iterator[np.ndarray]:
         yield np.ascontiguousarray(image[:, cut:] if for_queries else image[:, :cut])
 
 
-def _rootsift(n: int) -> Pair:
+def _rootsift(n: int, queries: int = _QUERIES) -> Pair:
     import cv2
 
     rng = np.random.default_rng(1)
@@ -95,7 +102,21 @@ def _rootsift(n: int) -> Pair:
         rows = rng.permutation(rows[rows.sum(axis=1) > 0])[:count]
         return np.sqrt(rows / rows.sum(axis=1, keepdims=True)).astype(np.float32)
 
-    return describe(n, False), describe(_QUERIES, True)
+    return describe(n, False), describe(queries, True)
+
+
+def _daisy() -> Pair:
+    from skimage.feature import daisy
+
+    rng = np.random.default_rng(10)
+
+    def describe(count: int, for_queries: bool) -> np.ndarray:
+        greys = (image.mean(axis=2) / 255 for image in _photo_parts(for_queries))
+        grids = (daisy(grey, step=_DAISY_STEP).astype(np.float32) for grey in greys)
+        rows = np.concatenate([grid.reshape(-1, grid.shape[-1]) for grid in grids])
+        return rng.permutation(rows)[:count]
+
+    return describe(200_000, False), describe(_QUERIES, True)
 
 
 def _cov12() -> Pair:
@@ -166,6 +187,10 @@ def _wordnet_entries() -> list[str]:
     return [lines[at] for at in np.random.default_rng(0).permutation(len(lines))]
 
 
+def _glosses() -> list[str]:
+    return [entry.split(" | ", 1)[1].strip() for entry in _wordnet_entries()]
+
+
 def _embedded(texts: list[str]) -> np.ndarray:
     from safetensors.numpy import load_file
     from tokenizers import Tokenizer
@@ -178,16 +203,41 @@ def _embedded(texts: list[str]) -> np.ndarray:
 
 
 def _text() -> Pair:
-    entries = _wordnet_entries()[: 100_000 + _QUERIES]
-    return _held_out(_embedded([entry.split(" | ", 1)[1].strip() for entry in entries]))
+    return _held_out(_embedded(_glosses()[: 100_000 + _QUERIES]))
+
+
+def _words() -> Pair:
+    from huggingface_hub import hf_hub_download
+    from onnxruntime import InferenceSession
+    from tokenizers import Tokenizer
+
+    glosses, rng = _glosses(), np.random.default_rng(0)
+    tokenizer = Tokenizer.from_file(hf_hub_download(_WORDS_MODEL, "tokenizer.json"))
+    tokenizer.no_padding()
+    model = InferenceSession(hf_hub_download(_WORDS_MODEL, "onnx/model_quantized.onnx"))
+
+    def embed(texts: list[str], count: int) -> np.ndarray:
+        tokens, found = [each.ids for each in tokenizer.encode_batch(texts)], []
+        # Texts of one length need no padding. The batches must stay as they are, because the
+        # quantised model scales each batch by its own range.
+        for length in sorted(set(map(len, tokens))):
+            alike = np.array([each for each in tokens if len(each) == length])
+            for ids in np.array_split(alike, alike.size // _TOKENS_PER_BATCH + 1):
+                ones = np.ones_like(ids)
+                inputs = {"input_ids": ids, "attention_mask": ones, "token_type_ids": 0 * ones}
+                # The first and last tokens only mark the ends of the text.
+                vectors = model.run(None, inputs)[0][:, 1:-1]
+                found.append(vectors.reshape(-1, vectors.shape[-1]))
+        return rng.permutation(np.concatenate(found))[:count]
+
+    return embed(glosses[7000:41_000], 500_000), embed(glosses[:7000], _MANY_QUERIES)
 
 
 def tfidf() -> tuple[Any, Any]:
     """All the glosses as sparse tf-idf rows, and held-out queries."""
     from sklearn.feature_extraction.text import TfidfVectorizer
 
-    glosses = [entry.split(" | ", 1)[1].strip() for entry in _wordnet_entries()]
-    return _held_out(TfidfVectorizer(dtype=np.float32).fit_transform(glosses))
+    return _held_out(TfidfVectorizer(dtype=np.float32).fit_transform(_glosses()))
 
 
 def headwords() -> np.ndarray:
@@ -240,11 +290,13 @@ def _states32() -> Pair:
 _MAKERS: dict[str, Callable[[], Pair]] = {
     "fashion": _fashion,
     "rootsift": lambda: _rootsift(200_000),
-    "rootsift1m": lambda: _rootsift(1_000_000),
+    "rootsift1m": lambda: _rootsift(1_000_000, _MANY_QUERIES),
+    "daisy": _daisy,
     "cov12": _cov12,
     "planted": planted,
     "spikes": _spikes,
     "text": _text,
+    "words": _words,
     "flights8": _flights8,
     "cube3": lambda: _held_out(np.random.default_rng(6).random((500_000 + _QUERIES, 3))),
     "eeg64": _eeg64,
