@@ -62,6 +62,24 @@ def plot_recall_against_speed(path: FilePath, results: Mapping[str, list[dict[st
             axes.set(xlabel="recall", ylabel="queries/s", yscale="log", xlim=(left - 0.01, 1.005))
 
 
+def plot_time_against_queries(
+    path: FilePath, curves: Mapping[str, Mapping[str, Mapping[int, float]]]
+) -> None:
+    """Draw a panel for each title in `curves`, with each method's seconds by number of queries."""
+    from matplotlib.ticker import LogLocator
+
+    names = list(dict.fromkeys(name for methods in curves.values() for name in methods))
+    with chart(path, list(curves)) as panels:
+        for axes, methods in zip(panels, curves.values(), strict=True):
+            for name, seconds in methods.items():
+                axes.plot(list(seconds), list(seconds.values()), label=name, **_style(name, names))
+            axes.set(xlabel="queries", ylabel="total seconds", xscale="log", yscale="log")
+            axes.minorticks_off()
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_formatter("{x:,g}")
+
+
 def _style(name: str, names: list[str]) -> dict[str, Any]:
     """nnsembed in black, and each peer in the same colour on every panel."""
     ours = [other for other in names if other.startswith("nnsembed")]

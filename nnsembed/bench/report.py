@@ -54,6 +54,26 @@ def survey_lines(survey: dict[str, Any]) -> Iterator[str]:
         yield f"At recall {row['recall']}: {ratio} x the speed of the best peer ({row['peer']})."
     for name, reason in survey["left_out"].items():
         yield f"Left out: {name} {reason}."
+    yield from _job_lines(survey["whole_job"])
+
+
+def _job_lines(job: dict[str, Any]) -> Iterator[str]:
+    yield ""
+    yield f"The whole job, with any build counted; queries {job['queries']:,}"
+    yield ""
+    cells = [["method", "setting", "recall", "of it building", "total time"]]
+    for row in job["results"]:
+        building = f"{figure(row['build_seconds'])} s" if row.get("build_seconds") else "-"
+        total = f"{figure(row['seconds'])} s"
+        cells.append([row["method"], row["setting"], f"{row['recall']:.3f}", building, total])
+    yield from _aligned(cells, text_columns=2)
+    if job["against_best_peer"] or job["left_out"]:
+        yield ""
+    if best := job["against_best_peer"]:
+        ratio = figure(best["speed_ratio"])
+        yield f"For the whole job: {ratio} x the speed of the best peer ({best['peer']})."
+    for name, reason in job["left_out"].items():
+        yield f"Left out of the whole job: {name} {reason}."
 
 
 def _build_cells(builds: dict[str, dict[str, Any]]) -> list[list[str]]:

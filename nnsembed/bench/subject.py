@@ -72,3 +72,10 @@ def build_index(problem: Problem, threads: int | None, **options: Any) -> nnsemb
     space = problem.space
     options["transform"] = space.chosen_transform
     return nnsembed.build(problem.points, norm=space.name, p=space.p, threads=threads, **options)
+
+
+def nearest(problem: Problem, queries: np.ndarray, **options: Any) -> Neighbours:
+    """Answer `queries` on the problem's points in one step, with no index kept."""
+    space = problem.space
+    options |= {"norm": space.name, "p": space.p, "transform": space.chosen_transform}
+    return nnsembed.nearest(problem.points, queries, problem.k, **options)

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from nnsembed.bench.machine import describe_machine
+from nnsembed.bench.machine import describe_machine, limit_library_threads
 from nnsembed.bench.peers import Peers
+from nnsembed.bench.peers.builds import BuildStore
+from nnsembed.bench.peers.jobs import JobPeers, measure_job_peers
 from nnsembed.bench.race import Race, race
-from nnsembed.bench.subject import DEFAULT_RECALL, Subject
+from nnsembed.bench.subject import DEFAULT_RECALL, Subject, nearest
 from nnsembed.bench.sweep import Trial, fastest
 from nnsembed.bench.timing import timed
+from nnsembed.bench.whole_job import WholeJob
 from nnsembed.errors import DataError, NnsembedWarning
 
 _MOST_QUERIES = 1000
@@ -30,13 +33,13 @@ def hold_out(points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return points[np.delete(np.arange(len(points)), chosen)], points[chosen]
 
 
-def sample_queries(queries: np.ndarray, seed: int) -> np.ndarray:
-    """The queries, or a random sample if there are more than a measurement needs."""
-    if len(queries) <= _MOST_QUERIES:
-        return queries
-    message = f"measuring on {_MOST_QUERIES:,} of the {len(queries):,} queries"
+def sample_rows(count: int, seed: int) -> np.ndarray:
+    """The rows of `count` queries, or a random sample if that is more than a measurement needs."""
+    if count <= _MOST_QUERIES:
+        return np.arange(count)
+    message = f"measuring on {_MOST_QUERIES:,} of the {count:,} queries"
     warnings.warn(message, NnsembedWarning, stacklevel=1)
-    return queries[np.random.default_rng(seed).choice(len(queries), _MOST_QUERIES, replace=False)]
+    return np.random.default_rng(seed).choice(count, _MOST_QUERIES, replace=False)
 
 
 def survey(subject: Subject, peers: Peers) -> dict[str, Any]:
@@ -62,6 +65,29 @@ def survey(subject: Subject, peers: Peers) -> dict[str, Any]:
         "builds": {name: asdict(cost) for name, cost in builds.items()},
         "results": results,
         "against_best_peer": _comparisons(outcome),
+        "left_out": peers.left_out,
+    }
+
+
+def survey_job(
+    job: WholeJob, threads: int, store: BuildStore | None, **options: Any
+) -> dict[str, Any]:
+    """Time `nearest` on all the queries, and given a store for their builds the peers too."""
+    problem, count = job.judge.problem, len(job.queries)
+    with limit_library_threads(threads):
+        found, seconds = timed(lambda: nearest(problem, job.queries, threads=threads, **options))
+    own = {"method": "nnsembed nearest", "setting": f"--recall {DEFAULT_RECALL}"}
+    own_figures = {"recall": job.recall(found.ids[job.rows]), "seconds": seconds}
+    peers = JobPeers() if store is None else measure_job_peers(job, [count], threads, store)
+    best = peers.best_of_each(count)
+    return {
+        "queries": count,
+        "results": [own | own_figures, *(entry.to_document(count) for entry in best)],
+        "against_best_peer": (
+            {"peer": best[0].name, "speed_ratio": best[0].seconds(count) / seconds}
+            if best
+            else None
+        ),
         "left_out": peers.left_out,
     }
 

@@ -3,7 +3,7 @@
 import tempfile
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
@@ -13,7 +13,8 @@ from nnsembed.bench.peers import Peers, open_peers, peer_kinds
 from nnsembed.bench.peers.builds import BuildStore
 from nnsembed.bench.scoring import Problem
 from nnsembed.bench.subject import Subject
-from nnsembed.bench.survey import hold_out, sample_queries, survey
+from nnsembed.bench.survey import hold_out, sample_rows, survey, survey_job
+from nnsembed.bench.whole_job import WholeJob
 from nnsembed.cli import options, planning_options
 from nnsembed.cli.inputs import read_data, read_sample_queries
 from nnsembed.errors import UsageError
@@ -79,6 +80,10 @@ def command(
     neighbour. The worst ratio is that of an answer's distance to the true distance of its rank.
     Queries/s is for the whole batch, and latency for queries asked one at a time.
 
+    It then times the whole job, as `nearest` does it: from the points in memory to the answers to
+    all the queries. With --peers, inverted files and a scan stand beside that, at their best
+    settings for a recall of 0.95 and with their builds counted.
+
     \b
     Examples:
       nnsembed bench sample_data/fashion.npy sample_data/fashion_queries.npy --p 4
@@ -92,9 +97,9 @@ def command(
     for output in (json_path, plot):
         if output is not None:
             check_writable(output, [*files_of(data), queries, calibrate])
-    problem, sample = _read(data, queries, calibrate, settings)
+    given = _read(data, queries, calibrate, settings)
     with options.blaming(data):
-        figures = _measure(problem, sample, settings)
+        figures = _measure(given, settings)
     click.echo("\n".join(report.survey_lines(figures)), err=json_path == "-")
     if json_path is not None:
         report.write_json(json_path, figures)
@@ -103,10 +108,18 @@ def command(
         plots.plot_recall_against_speed(plot, {title: figures["results"]})
 
 
+class _Given(NamedTuple):
+    """What the files hold. The problem's queries are the `rows` of all the `queries`."""
+
+    problem: Problem
+    queries: np.ndarray
+    rows: np.ndarray
+    calibrate: np.ndarray | None
+
+
 def _read(
     data: str, queries: str | None, calibrate: str | None, settings: dict[str, Any]
-) -> tuple[Problem, np.ndarray | None]:
-    """The problem that the files pose, and the queries to calibrate on."""
+) -> _Given:
     reading, seed = settings["reading"], settings["seed"]
     table = read_data(data, reading, settings)
     with options.blaming(data):
@@ -120,22 +133,26 @@ def _read(
         with options.blaming(data):
             points, asked = hold_out(points, seed)
     else:
-        asked = sample_queries(read_queries(queries), seed)
-    problem = Problem(space.centred_on(points), points, asked, min(settings["k"], len(points)))
-    return problem, None if calibrate is None else read_queries(calibrate)
+        asked = read_queries(queries)
+    rows, k = sample_rows(len(asked), seed), min(settings["k"], len(points))
+    problem = Problem(space.centred_on(points), points, asked[rows], k)
+    return _Given(problem, asked, rows, None if calibrate is None else read_queries(calibrate))
 
 
-def _measure(
-    problem: Problem, sample: np.ndarray | None, settings: dict[str, Any]
-) -> dict[str, Any]:
-    threads, seed, progress = settings["threads"], settings["seed"], options.shows_progress()
-    planning = {"method": settings["method"], "expect": settings["expect"], "calibrate": sample}
-    subject = Subject.build(problem, threads, seed=seed, progress=progress, **planning)
-    peers = Peers()
-    if settings["peers"]:
-        options.tell_terminal("Building the peers' indexes, which may take minutes each.")
-        with tempfile.TemporaryDirectory() as folder:
+def _measure(given: _Given, settings: dict[str, Any]) -> dict[str, Any]:
+    problem, threads, progress = given.problem, settings["threads"], options.shows_progress()
+    planning = {"method": settings["method"], "seed": settings["seed"], "progress": progress}
+    subject = Subject.build(
+        problem, threads, expect=settings["expect"], calibrate=given.calibrate, **planning
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        peers, store = Peers(), None
+        if settings["peers"]:
+            options.tell_terminal("Building the peers' indexes, which may take minutes each.")
             store = BuildStore(Path(folder), settings["peer_time_limit"])
             peers = open_peers(peer_kinds(problem.space), problem, threads, store)
-    options.tell_terminal("Timing the searches.")
-    return survey(subject, peers)
+        options.tell_terminal("Timing the searches.")
+        figures = survey(subject, peers)
+        options.tell_terminal("Timing the whole job.")
+        job = WholeJob(subject.judge, given.queries, given.rows)
+        return figures | {"whole_job": survey_job(job, threads, store, **planning)}

@@ -6,6 +6,7 @@ import pytest
 from support import fake_peers
 from support.cli import run
 
+import nnsembed
 from nnsembed.bench.peers.scans import NumpyScan
 from nnsembed.bench.survey import hold_out
 
@@ -43,6 +44,7 @@ def test_every_figure_is_printed():
     ]
     for words in [*headings, "build time", "file size", "--recall 0.95", "--effort", "exact"]:
         assert words in text
+    assert "nnsembed nearest" in text.partition("The whole job")[2]
 
 
 def test_the_figures_agree_with_each_other():
@@ -66,6 +68,9 @@ def test_peers_are_measured_or_named():
     assert (saved["results"][-1]["method"], saved["results"][-1]["recall"]) == (NumpyScan.name, 1)
     assert {row["peer"] for row in saved["against_best_peer"]} == {NumpyScan.name}
     assert list(saved["left_out"]) == ["missing"]
+    ours, scan = saved["whole_job"]["results"]
+    ratio = pytest.approx(scan["seconds"] / ours["seconds"])
+    assert saved["whole_job"]["against_best_peer"] == {"peer": NumpyScan.name, "speed_ratio": ratio}
 
 
 def test_the_plot_is_a_png(tmp_path):
@@ -85,6 +90,19 @@ def test_many_queries_are_sampled_with_a_note():
         outcome = run("bench", "narrow.npy", "many.npy").succeeded()
     assert "1,000 of the 1,001 queries" in outcome.stderr
     assert "queries 1,000" in outcome.stdout
+
+
+def test_the_whole_job_answers_every_query_and_is_scored_on_the_sample():
+    np.save("many.npy", np.random.default_rng(1).normal(size=(1200, 12)))
+    with (
+        mock.patch("nnsembed.bench.survey._LATENCY_SECONDS", 0),
+        mock.patch("nnsembed.nearest", wraps=nnsembed.nearest) as nearest,
+    ):
+        job = figures("points.npy", "many.npy", "--p", 4, "--method", "scan")["whole_job"]
+    assert len(nearest.call_args.args[1]) == job["queries"] == 1200
+    assert nearest.call_args.kwargs["method"] == "scan"
+    assert [(row["method"], row["recall"]) for row in job["results"]] == [("nnsembed nearest", 1)]
+    assert job["against_best_peer"] is None
 
 
 def test_held_out_queries_are_not_indexed():

@@ -1,7 +1,8 @@
 """The libraries that a user would run instead, each set up to do its best."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -64,16 +65,23 @@ def open_peers(
     kinds: Sequence[PeerKind], problem: Problem, threads: int, store: BuildStore
 ) -> Peers:
     """Build or fetch each peer. One that is missing, fails or runs out of time stops no other."""
-    points, prepare = _as_peers_take_them(problem)
+    points, prepare = as_peers_take_them(problem)
     peers = Peers()
     for kind in kinds:
-        try:
+        with leaving_out(kind.name, peers.left_out):
             _enter(kind(problem.space, points, threads), problem, prepare, store, peers)
-        except PeerUnavailable as reason:
-            peers.left_out[kind.name] = str(reason)
-        except Exception as error:
-            peers.left_out[kind.name] = str(failure(error))
     return peers
+
+
+@contextmanager
+def leaving_out(name: str, left_out: dict[str, str]) -> Iterator[None]:
+    """Enter in `left_out` why the block failed, if it does, and carry on."""
+    try:
+        yield
+    except PeerUnavailable as reason:
+        left_out[name] = str(reason)
+    except Exception as error:
+        left_out[name] = str(failure(error))
 
 
 def _enter(
@@ -95,7 +103,7 @@ def _enter(
     peers.methods += methods
 
 
-def _as_peers_take_them(problem: Problem) -> tuple[Any, Prepare | None]:
+def as_peers_take_them(problem: Problem) -> tuple[Any, Prepare | None]:
     """The points, and what must be done to each batch of queries, if anything."""
     space = problem.space
     if isinstance(space, RiemannSpace):

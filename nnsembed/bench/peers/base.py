@@ -54,7 +54,7 @@ class ScanPeer(Peer):
         """A function from queries to (m, k) ids."""
 
 
-class GraphPeer(Peer):
+class BuiltPeer(Peer):
     """An approximate search, built in one process and opened in another."""
 
     @property
@@ -65,6 +65,10 @@ class GraphPeer(Peer):
     @abstractmethod
     def builder(self) -> Callable[[], Callable[[Path], None]]:
         """Import and compile, then give the build to be timed, which gives the way to save it."""
+
+
+class GraphPeer(BuiltPeer):
+    """A graph, whose build is made once and then serves any number of queries."""
 
     @abstractmethod
     def methods(self, path: Path, k: int) -> list[Method]:

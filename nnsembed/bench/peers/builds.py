@@ -14,7 +14,7 @@ import xxhash
 
 from nnsembed.bench.machine import limit_library_threads
 from nnsembed.bench.method import BuildCost
-from nnsembed.bench.peers.base import GraphPeer, PeerUnavailable
+from nnsembed.bench.peers.base import BuiltPeer, PeerUnavailable
 from nnsembed.bench.report import write_json
 from nnsembed.bench.timing import timed
 
@@ -30,7 +30,7 @@ class BuildStore:
     folder: Path
     time_limit: float
 
-    def fetch(self, peer: GraphPeer) -> tuple[Path, BuildCost]:
+    def fetch(self, peer: BuiltPeer) -> tuple[Path, BuildCost]:
         """Where the peer's build is, and what it cost when it was made."""
         points = peer.points
         digest = xxhash.xxh3_64_hexdigest(points.data, seed=len(points))
@@ -45,7 +45,7 @@ class BuildStore:
         return path, BuildCost(**json.loads(record.read_text()))
 
 
-def _build_in_child(peer: GraphPeer, path: Path, record: Path, time_limit: float) -> None:
+def _build_in_child(peer: BuiltPeer, path: Path, record: Path, time_limit: float) -> None:
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-c", f"import {__name__}; {__name__}.build_for_parent()"],

@@ -87,7 +87,7 @@ def _builder(
         index: Any
         if stores_bytes:
             length = math.ceil(vectors.shape[1] / _BYTE_LANES) * _BYTE_LANES
-            vectors = _padded(vectors, length)
+            vectors = padded(vectors, length)
             lossless: Any = faiss.ScalarQuantizer.QT_8bit_direct
             index = faiss.IndexHNSWSQ(length, lossless, HNSW_LINKS)
             index.train(vectors)
@@ -110,11 +110,12 @@ def _walk(path: Path) -> Walk:
 
     def search(vectors: np.ndarray, width: int, count: int) -> np.ndarray:
         index.hnsw.efSearch = width
-        return index.search(_padded(vectors, index.d), count)[1]
+        return index.search(padded(vectors, index.d), count)[1]
 
     return Walk(search)
 
 
-def _padded(vectors: np.ndarray, length: int) -> np.ndarray:
+def padded(vectors: np.ndarray, length: int) -> np.ndarray:
+    """Extend the rows to `length` with zeros, which change no distance."""
     missing = length - vectors.shape[1]
     return np.pad(vectors, ((0, 0), (0, missing))) if missing else vectors

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from nnsembed.bench.method import Method
-from nnsembed.bench.peers.base import GraphPeer, as_float32
+from nnsembed.bench.peers.base import BuiltPeer, GraphPeer, as_float32
+from nnsembed.spaces import Space
 
 _EPSILON_STEP = 0.0025
 _WARM_UP_POINTS = 500
+# Some of the library's code runs, and so compiles, only on large nodes of its trees.
+_JOIN_WARM_UP_POINTS = 20_000
 
 
 class NnDescent(GraphPeer):
@@ -56,6 +59,51 @@ class NnDescent(GraphPeer):
         from nnsembed.bench.peers.kernels import rooted_distance
 
         return "euclidean" if self.p == 2 else rooted_distance(self.p)
+
+
+class NnDescentJoin(BuiltPeer):
+    """The neighbour graph alone, with nothing prepared for queries. Its ids are saved as .npy."""
+
+    name = NnDescent.name
+    modules = NnDescent.modules
+
+    def __init__(self, space: Space, points: np.ndarray, threads: int, neighbours: int) -> None:
+        super().__init__(space, points, threads)
+        self.neighbours = neighbours
+
+    @property
+    def graph_name(self) -> str:
+        return f"{super().graph_name}-join{self.neighbours}"
+
+    def builder(self) -> Callable[[], Callable[[Path], None]]:
+        self._join(self.points[:_JOIN_WARM_UP_POINTS])  # so that compiling is not timed
+
+        def build() -> Callable[[Path], None]:
+            ids = self._join(self.points)
+
+            def save(path: Path) -> None:
+                with path.open("wb") as file:
+                    np.save(file, ids)
+
+            return save
+
+        return build
+
+    def _join(self, points: np.ndarray) -> np.ndarray:
+        from pynndescent import NNDescent
+
+        from nnsembed.bench.peers.kernels import unrooted_distance
+
+        # The descent only compares distances, so it is spared the root.
+        metric = "euclidean" if self.p == 2 else unrooted_distance(self.p)
+        index = NNDescent(
+            as_float32(points),
+            metric=metric,
+            n_neighbors=self.neighbours,
+            random_state=0,
+            n_jobs=self.threads,
+        )
+        return index.neighbor_graph[0]
 
 
 def _save(index: Any, path: Path) -> None:
