@@ -11,12 +11,14 @@ from benchmarks import (
     costs,
     distances,
     files,
+    job_costs,
     jobs,
     planner,
     queries,
     requests,
     scaling,
     theory,
+    whole_jobs,
 )
 from benchmarks.rows import HEADER, Row
 from benchmarks.workbench import Workbench
@@ -29,8 +31,14 @@ from nnsembed.storage.atomic import atomic_write
 Section = Callable[[Workbench], Iterator[Row]]
 
 _ORDER: list[Section] = [
+    whole_jobs.whole_jobs,
+    whole_jobs.joins,
+    job_costs.job_builds,
+    job_costs.job_baseline,
+    job_costs.job_threads,
     queries.vectors,
     queries.spikes,
+    queries.descriptors,
     queries.matrices,
     queries.exact,
     queries.recall,

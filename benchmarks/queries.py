@@ -20,6 +20,7 @@ from benchmarks.workbench import (
 )
 from nnsembed.bench.peers import PeerKind
 from nnsembed.bench.peers.scans import FaissFlat, NumpyScan
+from nnsembed.bench.peers.symphony_qg import QuantizedSymphonyQg, SymphonyQg
 from nnsembed.bench.plots import plot_recall_against_speed
 from nnsembed.bench.race import Race, race
 from nnsembed.bench.report import figure
@@ -52,6 +53,13 @@ def spikes(bench: Workbench) -> Iterator[Row]:
     count = len(subject.index)
     what = f"{CALIBRATED_SPIKES}, distance evaluations at `--recall {DEFAULT_RECALL}`"
     yield Row(what, figure(evaluations), f"n = {count:,}", evaluations / count, at_most(0.1))
+
+
+def descriptors(bench: Workbench) -> Iterator[Row]:
+    """Dense image descriptors, which coarse codes do not suit, against SymphonyQG."""
+    case = Case("daisy", 2)
+    peers = bench.peers(case, [SymphonyQg, QuantizedSymphonyQg])
+    yield from _race_rows(case, race(bench.subject(case), peers.methods, [DEFAULT_RECALL]), 1)
 
 
 def matrices(bench: Workbench) -> Iterator[Row]:

@@ -76,10 +76,14 @@ class Workbench:
     _arrays: dict[str, datasets.Pair] = field(default_factory=dict)
     _subjects: dict[Case, Subject] = field(default_factory=dict)
 
+    def arrays(self, data: str) -> datasets.Pair:
+        """Give a data set's points and all its queries."""
+        if data not in self._arrays:
+            self._arrays[data] = datasets.load(self.data_folder, data)
+        return self._arrays[data]
+
     def problem(self, case: Case) -> Problem:
-        if case.data not in self._arrays:
-            self._arrays[case.data] = datasets.load(self.data_folder, case.data)
-        base, queries = self._arrays[case.data]
+        base, queries = self.arrays(case.data)
         space, points = space_for(base, norm=case.norm, p=case.p, shape=case.shape)
         return Problem(space, points, space.check(queries[: case.query_count]), case.k)
 
@@ -97,7 +101,10 @@ class Workbench:
         """The case's peers, all of them by default, with a note on each that is left out."""
         problem = self.problem(case)
         peers = open_peers(kinds or peer_kinds(problem.space), problem, 1, self.store)
-        if peers.left_out:
-            reasons = "; ".join(f"{name} {reason}" for name, reason in peers.left_out.items())
-            self.notes.append(f"Left out of {case}: {reasons}.")
+        self.note_left_out(case, peers.left_out)
         return peers
+
+    def note_left_out(self, case: Case, left_out: dict[str, str]) -> None:
+        if left_out:
+            reasons = "; ".join(f"{name} {reason}" for name, reason in left_out.items())
+            self.notes.append(f"Left out of {case}: {reasons}.")
