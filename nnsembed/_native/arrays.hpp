@@ -107,6 +107,7 @@ void bind_boxes(nb::module_& module);
 void bind_postings(nb::module_& module);
 void bind_forest(nb::module_& module);
 void bind_ivf(nb::module_& module);
+void bind_join(nb::module_& module);
 void bind_graph(nb::module_& module);
 void bind_inverted_file(nb::module_& module);
 void bind_graph_search(nb::module_& module);

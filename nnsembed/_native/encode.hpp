@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 
 #include "simd.hpp"
 #include "views.hpp"
@@ -9,7 +10,8 @@
 namespace nnsembed {
 
 // Nibbles are the upper halves of the byte codes, with the two halves of a row in the same bytes.
-enum class CodeKind { kNibbles, kBytes, kFloats };
+// A bfloat is the upper half of a float32.
+enum class CodeKind { kNibbles, kBytes, kBfloats, kFloats };
 
 class Encoder {
  public:
@@ -19,7 +21,7 @@ class Encoder {
   // A row may be longer than this, and is then filled with zeros.
   size_t bytes() const {
     if (kind_ == CodeKind::kNibbles) return values_.size() / 2;
-    return offsets_.size() * (kind_ == CodeKind::kFloats ? sizeof(float) : 1);
+    return offsets_.size() * (kind_ == CodeKind::kFloats ? 4 : kind_ == CodeKind::kBfloats ? 2 : 1);
   }
 
   // Returns the Euclidean length of what clipping took.
@@ -30,6 +32,10 @@ class Encoder {
     const size_t count = bytes();
     if (kind_ == CodeKind::kFloats) {
       std::copy_n(values, offsets_.size(), reinterpret_cast<float*>(out));
+    } else if (kind_ == CodeKind::kBfloats) {
+      uint16_t* const halves = reinterpret_cast<uint16_t*>(out);
+      for (size_t at = 0; at < count / 2; ++at)
+        halves[at] = uint16_t((std::bit_cast<uint32_t>(float(values[at])) + 0x8000) >> 16);
     } else if (kind_ == CodeKind::kBytes) {
       for (size_t at = 0; at < count; ++at) out[at] = uint8_t(values[at] + 0.5);
     } else {
@@ -50,7 +56,7 @@ class Encoder {
     for (size_t at = 0; at < offsets_.size(); ++at) {
       values[at] = (point[at] - offsets_[at]) * scales_[at];
     }
-    const bool is_float = kind_ == CodeKind::kFloats;
+    const bool is_float = kind_ == CodeKind::kFloats || kind_ == CodeKind::kBfloats;
     const f64v low = splat(is_float ? -kLargestFloat : 0),
                high = splat(is_float ? kLargestFloat : 255);
     f64v lost{};

@@ -81,6 +81,7 @@ NNSEMBED_DEFINE(NNSEMBED_MODULE, module) {
   nnsembed::bind_postings(module);
   nnsembed::bind_forest(module);
   nnsembed::bind_ivf(module);
+  nnsembed::bind_join(module);
   nnsembed::bind_graph(module);
   nnsembed::bind_inverted_file(module);
   nnsembed::bind_graph_search(module);

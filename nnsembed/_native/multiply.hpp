@@ -33,9 +33,12 @@ struct Multiplication {
   // A strip of `right` stays in cache while every row passes over it.
   [[gnu::noinline]] void run() const {
     size_t column = 0;
-    for (; column + 3 * kLanes<T> <= right.columns; column += 3 * kLanes<T>) strip<3>(column);
-    if (right.columns - column == 2 * kLanes<T>) strip<2>(column);
-    if (right.columns - column == kLanes<T>) strip<1>(column);
+    // A strip of one vector has too few sums to hide their latency, so four are taken as two twos.
+    for (size_t left = right.columns / kLanes<T>, width; left > 0; left -= width) {
+      width = left == 4 ? 2 : smaller(left, size_t{3});
+      width == 3 ? strip<3>(column) : width == 2 ? strip<2>(column) : strip<1>(column);
+      column += width * kLanes<T>;
+    }
   }
 
   template <size_t Vectors>

@@ -44,6 +44,7 @@ struct Matrix {
   size_t rows, columns;
 
   T* operator[](size_t row) const { return data + row * columns; }
+  operator Matrix<const T>() const { return {data, rows, columns}; }
 
   std::span<T> at(int64_t row) const {
     require(size_t(row) < rows, "an id is out of bounds");

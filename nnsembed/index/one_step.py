@@ -36,6 +36,7 @@ def one_step_index(
         sample = space.prepare(queries[:: count // MOST_PROBES + 1])
     request = request._replace(allow=None)
     job = Job(max(1, count), request, sample, recipe.method, seed=recipe.seed, is_kept=False)
+    job = job._replace(is_self_join=queries is None)
     segment = Segment.build(rows, space, job, threads, progress)
     segment = segment.without(np.full(len(rows), is_empty))
     return Index(Snapshot(recipe, (segment,), int(rows.ids[-1]) + 1))

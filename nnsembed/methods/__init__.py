@@ -5,6 +5,7 @@ from nnsembed.methods.forest.near_search import NearSearch
 from nnsembed.methods.forest.search import ForestSearch
 from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.methods.ivf.search import IvfSearch
+from nnsembed.methods.join.search import Join
 from nnsembed.methods.postings.search import Postings
 from nnsembed.methods.scan.search import Scan
 from nnsembed.planning.method import Method
@@ -14,6 +15,7 @@ REGISTRY: list[type[Method]] = [
     Postings,
     Boxes,
     Scan,
+    Join,
     IvfSearch,
     GraphSearch,
     NearSearch,
@@ -23,4 +25,4 @@ REGISTRY: list[type[Method]] = [
 
 def choosable() -> dict[str, type[Method]]:
     """Return the methods that `--method` may name."""
-    return {kind.name: kind for kind in REGISTRY if not kind.answers_near}
+    return {kind.name: kind for kind in REGISTRY if kind.can_be_forced}

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnsembed.arrays import Answers
 from nnsembed.planning.curves import Calibration
-from nnsembed.planning.exact import certified, search_in_cache_order, settled
+from nnsembed.planning.exact import certified, search_in_cache_order, settled, settled_own
 from nnsembed.planning.method import Method, Methods, TypicalDistance
 from nnsembed.planning.plans import DEFAULT_RECALL, Batch, Plan, Request
 from nnsembed.planning.ranges import plan_range
@@ -55,14 +55,8 @@ class ApproximateMethod(Method):
         return [TypicalDistance(curve.k, curve.queries, curve.distance) for curve in curves]
 
     def _run(self, search: TopK, exact: Methods, request: Request, batch: Batch) -> Answers:
-        collection = self.collection
         if batch.are_own and search.run_own and request.is_plain and request.c == 1:
-            answers, doubtful = search.run_own(batch.threads)
-            if doubtful is not None:
-                unsure = Batch(collection.points[collection.rows[doubtful]], batch.threads)
-                unsure = unsure.bounded_by(answers.distances[doubtful, -1])
-                answers = answers.replaced(doubtful, exact.plan(request).run(unsure))
-            return Answers(*(array[collection.vertex_of_row] for array in answers))
+            return settled_own(exact, request, search.run_own(batch.threads), batch.threads)
         answers = settled(exact, request, batch, search.run(batch))
         return certified(exact, request, batch, answers) if request.c > 1 else answers
 

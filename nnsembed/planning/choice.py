@@ -13,7 +13,8 @@ Kinds = Sequence[type[Method]]
 
 _COPIES_SHARE = 1 / 8  # Merging equal points is expected to save this much of a query.
 # A superseded method still gets the probes of a calibration, and this share of the queries.
-_FALLBACK_QUERIES, _FALLBACK_SHARE = 256, 0.01
+_FALLBACK_QUERIES, _FALLBACK_SHARE = 256, 0.0005
+_ESTIMATE_ERROR = 2  # A method may prove this much dearer than its estimate.
 # A kept index keeps a method that is the cheapest way to any of these.
 _COMMON_REQUESTS = [Request(k, recall) for recall in (0.95, 0.8) for k in (DEFAULT_K, 1, 100)]
 
@@ -76,7 +77,7 @@ def _will_be_superseded(kind: type[Method], later: Kinds, builder: Builder) -> b
 
     An index that expects a query for each point may get many requests for exact answers too.
     """
-    job, rival = builder.job, _cost_with_required([kind], builder)
+    job, rival = builder.job, _ESTIMATE_ERROR * _cost_with_required([kind], builder)
     if job.is_kept and job.queries >= builder.collection.vertices:
         return False
     return any(each.name == job.forced or _promises_to_pay(each, rival, builder) for each in later)

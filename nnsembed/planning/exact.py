@@ -22,6 +22,16 @@ def settled(exact: Methods, request: Request, batch: Batch, found: Tentative) ->
     return answers.replaced(doubtful, plan.run(batch))
 
 
+def settled_own(exact: Methods, request: Request, found: Tentative, threads: int) -> Answers:
+    """Do the same where the queries are the vertices, and give each row its vertex's answer."""
+    collection, (answers, doubtful) = exact.collection, found
+    if doubtful is not None and doubtful.any():
+        unsure = Batch(collection.points[collection.rows[doubtful]], threads)
+        unsure = unsure.bounded_by(answers.distances[doubtful, -1])
+        answers = answers.replaced(doubtful, exact.plan(request).run(unsure))
+    return Answers(*(array[collection.vertex_of_row] for array in answers))
+
+
 def certified(exact: Methods, request: Request, batch: Batch, found: Answers) -> Answers:
     """Improve `found` until each j-th distance is at most c times the true j-th.
 

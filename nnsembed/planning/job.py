@@ -59,6 +59,7 @@ class Job(NamedTuple):
     is_kept: bool = True
     # Later segments hold added points. They are soon merged, so they get only what pays.
     is_first: bool = True
+    is_self_join: bool = False  # The queries of this one-step job are its own points.
 
     @property
     def forced(self) -> str | None:

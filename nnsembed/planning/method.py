@@ -40,7 +40,8 @@ class Method(ABC):
 
     name: ClassVar[str]  # It is the value of `--method`, and the key in a file.
     is_exact: ClassVar[bool] = True
-    answers_near: ClassVar[bool] = False  # It then serves `near` alone, and cannot be forced.
+    answers_near: ClassVar[bool] = False  # It then serves `near` alone.
+    can_be_forced: ClassVar[bool] = True
     takes_sparse_rows: ClassVar[bool] = False
 
     collection: Collection
@@ -105,13 +106,14 @@ class Method(ABC):
 
     # Files and descriptions.
 
-    @abstractmethod
-    def to_document(self) -> dict[str, Any]: ...
+    def to_document(self) -> dict[str, Any]:
+        """A method that only one-step jobs build needs neither this nor `from_document`."""
+        raise NotImplementedError
 
     @classmethod
-    @abstractmethod
     def from_document(cls, document: dict[str, Any], site: "Site") -> Self:
         """Check the shapes here. The kernels check each id and offset as they meet it."""
+        raise ValueError(f"no file holds a {cls.name}")
 
     @classmethod
     def migrated(cls, old: dict[str, Any], collection: Collection) -> dict[str, Any] | None:

@@ -31,6 +31,7 @@ FILES = {
     "index-v3-segments": {"p": 3, "weights": [1, 2, 3]},
     "index-v3-forest": {"p": 4},
     "index-v3-ivf": {"p": 3},
+    "index-v3-bfloats": {"p": 2},
 }
 
 

@@ -54,6 +54,14 @@ def test_float_codes_stay_finite(kernels):
     assert clipped[0] == 0 < clipped[1]
 
 
+def test_bfloats_are_the_rounded_upper_halves_of_floats(kernels):
+    points = gaussian(9, 37) * np.geomspace(1e-9, 1e9, 37)
+    codes = np.full((9, padded(37, np.int16)), 7, np.int16)
+    kernels.encode(codes, points, np.zeros(37), np.ones(37), np.empty(9))
+    widened = (codes.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
+    np.testing.assert_allclose(widened, np.pad(points, ((0, 0), (0, 27))), rtol=2**-8)
+
+
 def assert_ranked_well(values, codes, p):
     """The first 20 rows are queries, and rank all the others."""
     table = oracles.distance_table(values[:20], values[20:], p)
@@ -75,6 +83,12 @@ def assert_ranked_well(values, codes, p):
 def test_scores_rank_nearly_as_true_distances_do(dtype, dimension, p):
     values = (128 + 30 * gaussian(119, dimension)).clip(0, 255).astype(dtype)
     assert_ranked_well(values, as_codes(values), p)
+
+
+@pytest.mark.parametrize("p", [0.5, 1, 2, 4, np.inf])
+def test_scores_of_bfloats_rank_nearly_as_true_distances_do(p):
+    values = gaussian(119, 67).astype(np.float32)
+    assert_ranked_well(values, as_codes(values.view(np.int16)[:, 1::2]), p)
 
 
 @pytest.mark.parametrize("dimension", [258, 786])

@@ -21,10 +21,16 @@ def clustered(count, dimension, seed=0):
     return packed(np.rint(values).clip(0, 15))
 
 
+def fitted(codes):
+    """Lists around the first few points. Their numbers leave gaps, as a router's empty lists do."""
+    values = unpacked(codes)
+    return fit_inverted_file(codes, 2 * cdist(values, values[: len(codes) // 240]).argmin(1), 1)
+
+
 @pytest.fixture(params=[70, 200, 500])
 def case(request):
     codes = clustered(3000, request.param)
-    return codes, fit_inverted_file(codes, 1), clustered(37, request.param, seed=1)
+    return codes, fitted(codes), clustered(37, request.param, seed=1)
 
 
 def no_levels(queries):
@@ -86,7 +92,7 @@ def test_tables_for_p_find_more_of_its_neighbours_than_squares_do(p):
     nibbles = np.random.default_rng(0).exponential(3, (3100, 70)).clip(0, 15).round()
     codes, queries = packed(nibbles[100:]), packed(nibbles[:100])
     true = cdist(nibbles[:100], nibbles[100:], "minkowski", p=p).argsort()[:, :10, None]
-    file = fit_inverted_file(codes, 1)
+    file = fitted(codes)
     plain, suited = (
         (each.scan(queries, no_levels(queries), 1000, 20)[:, None] == true).sum()
         for each in (file, file.under(p))
@@ -103,5 +109,5 @@ def test_no_query_s_entry_points_depend_on_the_others(case):
 
 def test_equal_estimates_do_not_overflow_the_contenders():
     codes = packed(np.full((2000, 70), 3))
-    found = fit_inverted_file(codes, 1).scan(codes[:5], np.zeros(5, np.uint8), 2, 7)
+    found = fitted(codes).scan(codes[:5], np.zeros(5, np.uint8), 2, 7)
     assert all(len(set(row) - {NONE}) == 7 for row in found)

@@ -7,10 +7,8 @@ from support.samples import gaussian
 
 from nnsembed.arrays import NONE
 from nnsembed.methods.ivf.lists import Lists
-from nnsembed.methods.ivf.router import Grid
-from nnsembed.methods.ivf.training import train_router
-from nnsembed.planning.job import Job
-from nnsembed.planning.method import Builder, Methods
+from nnsembed.model.router import Grid
+from nnsembed.model.router_training import Geometry
 from nnsembed.spaces import LpSpace
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
@@ -25,7 +23,8 @@ def correlated(count, width, seed=0):
 def fitted(width, p=2):
     collection = Collection.of(LpSpace(p, width), correlated(COUNT, width))
     coordinates = Coordinates.fit(collection.space, collection.sample())
-    router = train_router(coordinates, LISTS, Builder(Methods(collection), Job(), 1))
+    geometry = Geometry(coordinates, Grid(*coordinates.standardising(collection.sample()), 2))
+    router = geometry.router(collection, LISTS, np.random.default_rng(0), 1)
     return collection, Lists.build(coordinates, router, collection, 1)
 
 

@@ -49,8 +49,8 @@ class Pruner {
 };
 
 // Each row keeps the first half of its `chosen` edges. Ways back along those come next, for every
-// vertex's first edge before any one's second, so that outliers can be reached too. The rest of
-// its own fill what is left.
+// vertex's first edges before any one's later ones, so that outliers can be reached too. The rest
+// of its own fill what is left.
 inline void add_ways_back(Matrix<const int32_t> chosen, Matrix<int32_t> edges) {
   const size_t degree = edges.columns, own = degree / 2, count = edges.rows;
   std::vector<uint32_t> sizes(count);
@@ -69,13 +69,16 @@ inline void add_ways_back(Matrix<const int32_t> chosen, Matrix<int32_t> edges) {
       sizes[vertex] += (edges[vertex][sizes[vertex]] = target) != kNone;
     }
   }
-  constexpr size_t kLead = 8;
-  for (size_t rank = 0; rank < own; ++rank) {
+  // A pass takes a few ranks, since each one fetches every row again.
+  constexpr size_t kLead = 4;
+  for (size_t first = 0, end = 1; first < own; first = end, end = smaller(2 * end, own)) {
     for (size_t vertex = 0; vertex < count; ++vertex) {
-      const int32_t later = chosen[smaller(vertex + kLead, count - 1)][rank];
-      prefetch(edges[larger(later, 0)], degree * sizeof(int32_t));
-      const int32_t target = chosen[vertex][rank];
-      if (target != kNone && sizes[target] < degree) add(target, int32_t(vertex));
+      for (size_t rank = first; rank < end; ++rank) {
+        const int32_t later = chosen[smaller(vertex + kLead, count - 1)][rank];
+        prefetch(edges[larger(later, 0)], degree * sizeof(int32_t));
+        const int32_t target = chosen[vertex][rank];
+        if (target != kNone && sizes[target] < degree) add(target, int32_t(vertex));
+      }
     }
   }
   for (size_t vertex = 0; vertex < count; ++vertex) {

@@ -10,9 +10,10 @@
 
 namespace nnsembed {
 
-// Codes come as uint8, float32, or nibbles in uint16.
+// Codes come as uint8, float32, bfloats in int16, or nibbles in uint16.
 template <class Array>
 CodeKind kind_of(const Array& codes) {
+  if (codes.dtype() == nb::dtype<int16_t>()) return CodeKind::kBfloats;
   const size_t size = codes.itemsize();
   return size == 1 ? CodeKind::kBytes : size == 2 ? CodeKind::kNibbles : CodeKind::kFloats;
 }

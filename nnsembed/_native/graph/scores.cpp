@@ -163,6 +163,33 @@ class FloatPower {
   float p_;
 };
 
+// Turns a score of float codes into one of bfloats, which come two to a word.
+template <class Score>
+struct OnBfloats {
+  using Code = uint32_t;
+  Score score;
+  double power = score.power;
+
+  template <class Quartet>
+  struct Widened {
+    const Quartet& quartet;
+
+    template <class Term, class Join = Plus>
+    [[gnu::always_inline]] f32x4 total(Term term, Join join = {}) const {
+      const auto both = [=](u32v a, u32v b, int row) {
+        return join(term(f32v(a << 16), f32v(b << 16), row),
+                    term(f32v(a & 0xffff0000), f32v(b & 0xffff0000), row));
+      };
+      return quartet.total(both, join);
+    }
+  };
+
+  template <class Quartet>
+  [[gnu::always_inline]] f32x4 operator()(const Quartet& quartet) const {
+    return score(Widened<Quartet>{quartet});
+  }
+};
+
 template <size_t Lines = 0, class Score>
 std::unique_ptr<Scorer> scorer(Codes codes, Score score) {
   return std::make_unique<QuartetScorer<Score, Lines>>(codes.bytes, score);
@@ -197,10 +224,14 @@ std::unique_ptr<Scorer> make_scorer(Codes codes, CodeNorm norm) {
   if (codes.kind == CodeKind::kNibbles) {
     return norm.p == 1 ? unrolled(codes, NibbleL1{}) : unrolled(codes, NibblePower(norm));
   }
-  if (norm.p < 1) return scorer(codes, FloatSum{norm.p, AnyPower{norm.p}});
-  if (norm.p == 1) return scorer(codes, FloatSum{1, [](f32v gap) { return magnitude(gap); }});
-  if (norm.p == 2) return scorer(codes, FloatSum{2, [](f32v gap) { return gap * gap; }});
-  return scorer(codes, FloatPower(norm.p));
+  const auto floats = [=]<class Score>(Score score) {
+    const bool is_short = codes.kind == CodeKind::kBfloats;
+    return is_short ? scorer(codes, OnBfloats<Score>{score}) : scorer(codes, score);
+  };
+  if (norm.p < 1) return floats(FloatSum{norm.p, AnyPower{norm.p}});
+  if (norm.p == 1) return floats(FloatSum{1, [](f32v gap) { return magnitude(gap); }});
+  if (norm.p == 2) return floats(FloatSum{2, [](f32v gap) { return gap * gap; }});
+  return floats(FloatPower(norm.p));
 }
 
 }  // namespace nnsembed

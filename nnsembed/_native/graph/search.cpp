@@ -108,12 +108,16 @@ class GraphSearch {
   }
 
   double rounding_of(const uint8_t* code) const {
-    if (kind_of(index_.codes) != CodeKind::kFloats) return 0;
+    const CodeKind kind = kind_of(index_.codes);
+    if (kind != CodeKind::kFloats && kind != CodeKind::kBfloats) return 0;
     f32v largest{};
     for (size_t at = 0; at < index_.scorer->codes.columns; at += kVectorBytes) {
-      largest = larger(magnitude(f32v(load(code + at))), largest);
+      const u32v words = u32v(load(code + at));
+      largest = larger(magnitude(f32v(words)), largest);
+      if (kind == CodeKind::kBfloats) largest = larger(magnitude(f32v(words << 16)), largest);
     }
-    return 1e-5 * reduce(largest, larger) + 1e-18;  // Below that, squares vanish.
+    const double share = kind == CodeKind::kFloats ? 1e-5 : 0x1p-6;
+    return share * reduce(largest, larger) + 1e-18;  // Below that, squares vanish.
   }
 
   const GraphIndex& index_;

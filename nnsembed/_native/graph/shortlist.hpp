@@ -5,25 +5,11 @@
 #include <bit>
 #include <utility>
 
+#include "scored.hpp"
 #include "simd.hpp"
 #include "views.hpp"
 
 namespace nnsembed {
-
-// A score and a vertex in one word, which sorts by both when read as a double.
-struct Scored {
-  double word;
-
-  static Scored of(float score, int32_t vertex) {
-    const uint64_t bits = uint64_t{std::bit_cast<uint32_t>(score)} << 32 | uint32_t(vertex);
-    return {std::bit_cast<double>(bits)};
-  }
-
-  float score() const {
-    return std::bit_cast<float>(uint32_t(std::bit_cast<uint64_t>(word) >> 32));
-  }
-  int32_t vertex() const { return int32_t(std::bit_cast<uint64_t>(word)); }
-};
 
 // The best `capacity` entries offered, or a few more. Past them stand infinite scores and kNone.
 //
@@ -70,7 +56,7 @@ class Shortlist {
  private:
   static constexpr size_t kLanes = nnsembed::kLanes<double>;
   static constexpr size_t kLong = 128;  // An insertion then stops early, though that mispredicts.
-  static constexpr double kBlank = std::bit_cast<double>(uint64_t{0x7f800000ffffffff});
+  static constexpr double kBlank = Scored::kBlank;
 
   // The last place before `end_` is blank, unless the list is full.
   size_t capacity_ = 0, end_ = kLanes;

@@ -1,21 +1,15 @@
 // Fitting, filling and scanning an inverted file.
 #include "ivf/list_choice.hpp"
 #include "ivf/list_scan.hpp"
-#include "spaces/collection.hpp"
+#include "ivf/open.hpp"
 
 namespace nnsembed::ivf {
 namespace {
 
-using GridArrays = std::tuple<Row<const double>, Row<const double>, int>;
 using BookArrays = std::pair<Table<const int32_t>, Array<const float, 3>>;
 
-constexpr size_t kRoutedTogether = 256, kBranchesTried = 2;
+constexpr size_t kRoutedTogether = 1024, kQueriesTogether = 256;
 constexpr int kChoiceHalvings = 16;
-
-Standardiser open_standardiser(const GridArrays& grid, size_t width) {
-  require_shapes(std::get<0>(grid).size() == width);
-  return {view(std::get<0>(grid)), view(std::get<1>(grid)), std::get<2>(grid)};
-}
 
 Codebook open_book(const BookArrays& arrays, size_t width) {
   const auto& [columns, centres] = arrays;
@@ -57,17 +51,6 @@ Router router(GridArrays grid, Table<const float> branches, Row<const int32_t> s
           std::make_shared<Tree>(view(branches), view(starts), view(leaves))};
 }
 
-Matrix<const float> embedded(Standardiser& standardiser, const Points& points,
-                             std::span<const int32_t> rows, Aligned<float>& images) {
-  const size_t stride = standardiser.stride();
-  images.resize(rows.size() * stride);
-  points.for_each(rows, [&](size_t place, int32_t row) {
-    standardiser.read(points, row, &images[place * stride]);
-    standardiser.embed(&images[place * stride]);
-  });
-  return {images.data(), rows.size(), stride};
-}
-
 void embed_rows(const GridArrays& grid, const AnyTable& table, const Row<const int32_t>& rows,
                 const Table<float>& out) {
   const Points points = open_points(table);
@@ -75,9 +58,8 @@ void embed_rows(const GridArrays& grid, const AnyTable& table, const Row<const i
   require_shapes(out.shape(0) == rows.size() && out.shape(1) == points.width());
   Aligned<float> scratch;
   for (size_t first = 0; first < rows.size(); first += kRoutedTogether) {
-    const auto images =
-        embedded(standardiser, points,
-                 block_of(view(rows), first / kRoutedTogether, kRoutedTogether), scratch);
+    const auto images = standardiser.images(
+        points, block_of(view(rows), first / kRoutedTogether, kRoutedTogether), scratch);
     for (size_t at = 0; at < images.rows; ++at)
       std::copy_n(images[at], points.width(), view(out)[first + at]);
   }
@@ -93,26 +75,38 @@ void sum_by_list(const Table<const float>& values, const Row<const int32_t>& ass
   }
 }
 
+// Finds each row's nearest few lists under so many branches, and pads all but the first.
 void assign(const Router& router, const AnyTable& table, const Row<const int32_t>& rows,
-            const Row<int32_t>& assignments) {
+            size_t tried, const Table<int32_t>& assignments, const Table<float>& squares) {
   const Points points = open_points(table);
   Standardiser standardiser = open_standardiser(router.grid, points.width());
-  require_shapes(assignments.size() == rows.size());
+  const size_t fanout = assignments.shape(1);
+  require_shapes(assignments.shape(0) == rows.size() && fanout > 0 &&
+                 squares.shape(0) == rows.size() && squares.shape(1) == fanout);
   Aligned<float> scratch;
   for (size_t block = 0; block * kRoutedTogether < rows.size(); ++block) {
     const auto images =
-        embedded(standardiser, points, block_of(view(rows), block, kRoutedTogether), scratch);
-    const std::span<int32_t> lists = block_of(view(assignments), block, kRoutedTogether);
-    std::vector<float> best(images.rows, float(kInfinity));
-    std::ranges::fill(lists, 0);
-    router.tree->descend(
-        images, kBranchesTried,
-        [&](size_t point, size_t first, std::span<float> scores, size_t, float square) {
-          if (const float least = Tree::least_of(scores); least + square < best[point]) {
-            best[point] = least + square,
-            lists[point] = int32_t(first + Tree::place_of(scores, least));
-          }
-        });
+        standardiser.images(points, block_of(view(rows), block, kRoutedTogether), scratch);
+    int32_t* const lists = view(assignments)[block * kRoutedTogether];
+    const std::span<float> best(view(squares)[block * kRoutedTogether], images.rows * fanout);
+    std::ranges::fill(best, float(kInfinity));
+    std::fill_n(lists, best.size(), kNone);
+    const auto take = [&](size_t point, size_t first, std::span<float> scores, size_t,
+                          float square) {
+      const size_t begin = point * fanout, last = begin + fanout - 1;
+      for (size_t taken = 0; taken < fanout; ++taken) {
+        const float least = Tree::least_of(scores);
+        if (!(least + square < best[last])) break;
+        const size_t leaf = Tree::place_of(scores, least);
+        size_t at = last;
+        for (; at > begin && least + square < best[at - 1]; --at)
+          best[at] = best[at - 1], lists[at] = lists[at - 1];
+        best[at] = least + square, lists[at] = int32_t(first + leaf);
+        scores[leaf] = float(kInfinity);
+      }
+    };
+    router.tree->descend(images, tried, take);
+    for (size_t at = 0; at < best.size(); at += fanout) lists[at] = larger(lists[at], 0);
   }
 }
 
@@ -123,7 +117,7 @@ void leaf_distances(const Router& router, const AnyTable& table, const Table<flo
   std::vector<int32_t> rows(points.size());
   std::iota(rows.begin(), rows.end(), 0);
   Aligned<float> scratch;
-  router.score(embedded(standardiser, points, rows, scratch), SIZE_MAX, view(squares));
+  router.score(standardiser.images(points, rows, scratch), SIZE_MAX, view(squares));
 }
 
 void nearest_product_cells(const Table<const float>& values, const BookArrays& arrays,
@@ -216,7 +210,7 @@ void rank_lists(const Index& index, const AnyTable& table, double wanted,
   // A query's lists lie in few branches, so those of the others need no distance.
   const size_t tried = size_t(smaller(2.5 + 2.3 * std::sqrt(wanted), 1e9)),
                stride = standardiser.stride();
-  const size_t together = smaller(queries.size(), kRoutedTogether / 4),
+  const size_t together = smaller(queries.size(), kQueriesTogether),
                width = padded<float>(lists.sizes.size());
   Aligned<float> values(together * stride), images(values.size()), squares(together * width);
   for (size_t first = 0; first < queries.size(); first += together) {

@@ -185,6 +185,7 @@ class ResidualTables {
   void sum(float scale, auto term) {
     const size_t span = book_.columns.columns;
     if (span == 2) return sum<2>(scale, term);
+    if (span == 3) return sum<3>(scale, term);
     span == 4 ? sum<4>(scale, term) : sum<0>(scale, term);
   }
 

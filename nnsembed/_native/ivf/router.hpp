@@ -50,6 +50,17 @@ class Standardiser {
       store(values + at, load(values + at) * factor);
   }
 
+  // Reads and embeds some rows, which `scratch` then holds.
+  Matrix<float> images(const Points& points, std::span<const int32_t> rows,
+                       Aligned<float>& scratch) {
+    scratch.resize(larger(scratch.size(), rows.size() * stride()));
+    points.for_each(rows, [&](size_t place, int32_t row) {
+      read(points, row, &scratch[place * stride()]);
+      embed(&scratch[place * stride()]);
+    });
+    return {scratch.data(), rows.size(), stride()};
+  }
+
  private:
   static constexpr double kLargest = 1e8;  // Its fourth power, summed along a row, is a float.
 
@@ -155,7 +166,7 @@ class Tree {
   }
 
  private:
-  static constexpr size_t kTogether = 16;
+  static constexpr size_t kTogether = 32;
 
   std::vector<Visit> nearest_branches(Matrix<float> scores, size_t tried) const {
     std::vector<Visit> visits;

@@ -36,8 +36,9 @@ class Points {
   // Calls visit(place, row) for each of `rows`, with the next few already on their way from memory.
   template <class Visit>
   void for_each(std::span<const int32_t> rows, Visit visit) const {
-    const size_t bytes = smaller(bytes_.columns, 16 * kLineBytes);
-    const size_t lead = larger(size_t{4}, 24 / (bytes / kLineBytes + 1));
+    const size_t bytes = smaller(bytes_.columns, 32 * kLineBytes);
+    const size_t lead =
+        bytes > 16 * kLineBytes ? 3 : larger(size_t{4}, 24 / (bytes / kLineBytes + 1));
     for (size_t at = 0; at < rows.size() + lead; ++at) {
       if (at < rows.size()) {
         const char* const start = as<char>(rows[at]);

@@ -32,6 +32,7 @@ _QUERIES_PER_BLOCK = 2048
 class NearSearch(Method):
     name: ClassVar[str] = "near"
     answers_near: ClassVar[bool] = True
+    can_be_forced: ClassVar[bool] = False
 
     guarantee: Guarantee
     sample: np.ndarray | None  # It stands for the queries.

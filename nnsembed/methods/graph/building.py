@@ -7,7 +7,8 @@ import numpy as np
 from nnsembed.arrays import NONE
 from nnsembed.limits import require_memory
 from nnsembed.methods.graph.inverted_file_fitting import fit_inverted_file, suits_inverted_file
-from nnsembed.methods.graph.linking import DEGREE, ROUNDS, TREES, build_graph, shrink_graph
+from nnsembed.methods.graph.joining import join_lists
+from nnsembed.methods.graph.linking import DEGREE, TREES, build_graph, shrink_graph
 from nnsembed.methods.graph.novelty import Novelty
 from nnsembed.methods.graph.quantizer import Quantizer
 from nnsembed.methods.graph.quantizer_fitting import fit_quantizer, remeasured, suits
@@ -25,13 +26,16 @@ def build_walker(builder: Builder) -> Walker:
     collection, rng, threads = builder.collection, builder.rng, builder.threads
     points, rows, model = collection.points, collection.rows, builder.grow_model(TREES)
     require_memory(len(rows) * (_BYTES_PER_VERTEX + points[0].size), "the index")
-    with builder.progress.stage("linking the graph", ROUNDS * len(rows)):
+    with builder.progress.stage("encoding the points"):
         quantizer = _fit_quantizer(collection, model, rng)
         codes = quantizer.encode_rows(points, rows, threads)
-        file = None
-        if suits_inverted_file(codes):
-            file = fit_inverted_file(codes, threads).under(quantizer.coordinates.p)
-        graph = build_graph(codes, quantizer.norm, model.trees, file, threads, builder.progress)
+    file, neighbours = None, None
+    # A join gives no long edges, so it only suits a graph whose walks start from the lists.
+    if suits_inverted_file(codes):
+        lists, neighbours = join_lists(builder)
+        with builder.progress.stage("filling the lists"):
+            file = fit_inverted_file(codes, lists, threads).under(quantizer.coordinates.p)
+    graph = build_graph(codes, quantizer.norm, model.trees, neighbours, builder)
     novelty = Novelty.fit(quantizer.coordinates, collection.sample(), rng)
     return Walker(collection, model, quantizer, graph, novelty, file)
 

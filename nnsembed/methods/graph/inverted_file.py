@@ -14,7 +14,7 @@ import numpy as np
 from nnsembed import _native, costs
 from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty
 from nnsembed.model.product_codes import BLOCK_ROWS, Codebook, members_by_list
-from nnsembed.parallel import blocks, for_each, ordered_map
+from nnsembed.parallel import blocks, for_each
 from nnsembed.storage.container import array_field
 
 _OVERSHOOT = 1.8  # the mean number of lists over the typical one
@@ -137,11 +137,3 @@ def squared_distances(codes: np.ndarray, centres: np.ndarray) -> np.ndarray:
     squares = np.empty((len(codes), len(centres)), np.float32)
     _native.kernels.centre_distances(centres, codes, squares)
     return squares
-
-
-def nearest_centres(codes: np.ndarray, centres: np.ndarray, threads: int) -> np.ndarray:
-    def nearest(block: slice) -> np.ndarray:
-        return squared_distances(codes[block], centres).argmin(axis=1)
-
-    parts = ordered_map(nearest, blocks(len(codes), _ROWS_A_STEP), threads)
-    return np.concatenate([np.empty(0, int), *parts])

@@ -1,23 +1,17 @@
-"""The k-means behind an inverted file: of whole codes into lists, and of subspaces into cells."""
-
-import math
+"""Turning the router's lists into an inverted file over the graph's codes."""
 
 import numpy as np
 
 from nnsembed.methods.graph.inverted_file import (
     InvertedFile,
     nearest_cells,
-    nearest_centres,
     squared_distances,
 )
+from nnsembed.model.leaf_join import grouped
 from nnsembed.model.product_codes import Codebook, fit_codebook, spreads_of, subspaces_of
 
-_LIST_SIZE = 240  # about four blocks; there are at most 2 sqrt(n) lists
 _FEWEST_VERTICES = 8192
 _WIDEST_ROW = 4096  # grouping the columns is quadratic
-# The vertices are sorted by clusters, so runs of them start k-means off well. Each round takes a
-# quarter of them; six rounds gave lists only 2% better.
-_ROUNDS, _STRIDE = 2, 4
 _SAMPLE = 2048
 
 
@@ -27,15 +21,10 @@ def suits_inverted_file(codes: np.ndarray) -> bool:
     return codes.dtype == np.uint16 and len(codes) >= _FEWEST_VERTICES and not is_wide
 
 
-def fit_inverted_file(codes: np.ndarray, threads: int) -> InvertedFile:
-    count = int(min(len(codes) / _LIST_SIZE, 2 * math.sqrt(len(codes)))) + 1
-    assignments = np.arange(len(codes)) * count // len(codes)
-    centres = _means(codes, assignments, codes[:count])
-    for first in range(_ROUNDS):
-        some = codes[first::_STRIDE]
-        centres = _means(some, nearest_centres(some, centres, threads), centres)
-    assignments = nearest_centres(codes, centres, threads)
-    centres = _means(codes, assignments, centres)
+def fit_inverted_file(codes: np.ndarray, routed: np.ndarray, threads: int) -> InvertedFile:
+    """Encode the lists that the vertices were `routed` to. Empty ones are left out."""
+    assignments = (np.cumsum(np.bincount(routed) > 0) - 1)[routed]
+    centres = _means(codes, assignments)
     sample = codes[:: len(codes) // _SAMPLE + 1].copy()
     empty = np.empty(0)
     file = InvertedFile(
@@ -49,13 +38,12 @@ def fit_inverted_file(codes: np.ndarray, threads: int) -> InvertedFile:
     return file.filled(codes, assignments, threads)
 
 
-def _means(codes: np.ndarray, assignments: np.ndarray, old: np.ndarray) -> np.ndarray:
-    """As codes. A list with no members keeps its `old` centre."""
-    means, ends = unpacked(old), np.cumsum(np.bincount(assignments))
-    for home, members in enumerate(np.split(np.argsort(assignments, kind="stable"), ends[:-1])):
-        if len(members):
-            means[home] = np.rint(unpacked(codes[members]).sum(0, np.uint32) / len(members))
-    low, high = np.hsplit(means, 2)
+def _means(codes: np.ndarray, assignments: np.ndarray) -> np.ndarray:
+    """Return the code of each list's mean."""
+    starts, members = grouped(assignments.astype(np.int32)[:, None], assignments.max() + 1)
+    lists = np.split(members, starts[1:-1])
+    means = [unpacked(codes[each]).sum(0, np.uint32) / len(each) for each in lists]
+    low, high = np.hsplit(np.rint(means).astype(np.uint8), 2)
     return (low | high << 4).view(codes.dtype)
 
 

@@ -1,4 +1,4 @@
-"""The neighbour graph: linking it from an inverted file or a forest, and mending it."""
+"""The neighbour graph: linking it from a join or a forest, and mending it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 from nnsembed import _native
 from nnsembed.arrays import NONE, aligned_empty, aligned_join
-from nnsembed.methods.graph.inverted_file import InvertedFile
 from nnsembed.methods.graph.walks import BeamWidth, Graph
 from nnsembed.model.trees import Forest
 from nnsembed.parallel import blocks, for_each
+from nnsembed.planning.method import Builder
 from nnsembed.progress import Progress
 
 DEGREE = 32
@@ -27,7 +27,6 @@ class _Round(NamedTuple):
     mates: int  # in each tree
     steps: int
     candidates: int
-    lists: int = 0  # of an inverted file, whose best it starts from in place of leaf-mates
     is_optional: bool = False  # it runs only if a sample gains by it
 
 
@@ -42,29 +41,31 @@ _BY_LEAVES = (
     _Round(slice(0, 2), 8, 24, 40),
     *_LAST_ROUNDS,
 )
-# One round from an inverted file does as well as those, if it takes enough lists.
-_BY_LISTS = [
-    _Round(slice(0), mates, 0, 48, lists)
-    for lists, mates in ((4, 64), (8, 80), (16, 96), (32, 128))
-]
-ROUNDS = len(_BY_LEAVES)
+# One round that only prunes a join's neighbours does as well as the first three of those.
+_BY_JOIN = (_Round(slice(0), 0, 0, 48), *_LAST_ROUNDS)
 TREES = 4
 _NEIGHBOURS_IN_ORDER = 64  # the vertices are sorted by clusters, so these serve as leaf-mates too
 _TRIED_VERTICES, _WATCHED_RANK = 512, 8
 _LEAST_GAIN = 0.3  # the share of vertices that a later round must bring nearer neighbours
+_QUERIES_PER_VERTEX = 4  # With fewer to repay it, a round after a join must gain more.
 
 
 def build_graph(
     codes: np.ndarray,
     norm: tuple[float, float],
     forest: Forest,
-    file: InvertedFile | None,
-    threads: int,
-    progress: Progress,
+    joined: np.ndarray | None,
+    builder: Builder,
 ) -> Graph:
+    """Link the vertices, starting from each one's `joined` neighbours if those were found."""
     graph = Graph(codes, norm, aligned_empty((len(codes), DEGREE), np.int32))
     graph.edges.fill(NONE)
-    _link(graph, np.arange(len(codes), dtype=np.int32), forest, threads, progress, file)
+    least_gain = _LEAST_GAIN
+    if joined is not None:
+        least_gain *= max(1, _QUERIES_PER_VERTEX * len(codes) / builder.job.queries)
+    with builder.progress.stage("linking the graph", len(_BY_LEAVES) * len(codes)):
+        vertices = np.arange(len(codes), dtype=np.int32)
+        _link(graph, vertices, forest, builder.threads, builder.progress, joined, least_gain)
     return graph
 
 
@@ -115,16 +116,18 @@ def _link(
     forest: Forest,
     threads: int,
     progress: Progress,
-    file: InvertedFile | None = None,
+    joined: np.ndarray | None = None,
+    least_gain: float = _LEAST_GAIN,
 ) -> None:
     """The graph stands still while edges are chosen, so the result does not depend on threads."""
     chosen, scores = graph.edges.copy(), np.full(len(graph.edges), np.inf, np.float32)
     size = max(4, min(1024, (1 << 19) // graph.codes[0].nbytes))
     tried = vertices[:: len(vertices) // _TRIED_VERTICES + 1]
-    rounds = (_enough_lists(graph, forest, file, tried), *_LAST_ROUNDS) if file else _BY_LEAVES
-    for round_ in rounds:
-        choose = _chooser(graph, forest, file, round_)
-        if round_.is_optional and np.mean(choose(tried)[1] < scores[tried]) < _LEAST_GAIN:
+    for round_ in _BY_LEAVES if joined is None else _BY_JOIN:
+        if round_.is_optional and least_gain > 1:
+            break
+        choose = _chooser(graph, forest, joined, round_)
+        if round_.is_optional and np.mean(choose(tried)[1] < scores[tried]) < least_gain:
             break
 
         def choose_for(block: slice, choose: _Chooser = choose) -> None:
@@ -136,30 +139,18 @@ def _link(
         _native.kernels.add_ways_back(chosen, graph.edges)
 
 
-def _enough_lists(graph: Graph, forest: Forest, file: InvertedFile, tried: np.ndarray) -> _Round:
-    scores = [_chooser(graph, forest, file, round_)(tried)[1] for round_ in _BY_LISTS]
-    shortfalls = (np.mean(scores[-1] < own) for own in scores)
-    return next(
-        r for r, shortfall in zip(_BY_LISTS, shortfalls, strict=True) if shortfall < _LEAST_GAIN / 2
-    )
-
-
 # From vertices to their new edges, and the score of each one's neighbour at the watched rank.
 _Chooser = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _chooser(graph: Graph, forest: Forest, file: InvertedFile | None, round_: _Round) -> _Chooser:
-    def best_in_lists(vertices: np.ndarray) -> np.ndarray:
-        assert file is not None
-        levels = np.zeros(len(vertices), np.uint8)
-        return file.scan(graph.codes[vertices], levels, round_.lists, round_.mates)
-
-    sources: list[Callable[[np.ndarray], np.ndarray]] = [best_in_lists]
-    if not round_.lists:
-        sources = [_LeafMates(forest.members[round_.trees], round_.mates).of]
-    if not (round_.steps or round_.lists):
+def _chooser(graph: Graph, forest: Forest, joined: np.ndarray | None, round_: _Round) -> _Chooser:
+    sources: list[Callable[[np.ndarray], np.ndarray]] = []
+    if round_.mates:
+        sources.append(_LeafMates(forest.members[round_.trees], round_.mates).of)
+    if not round_.steps:
         order = np.arange(len(graph.edges), dtype=np.int32)
-        sources.append(_LeafMates(order[None], _NEIGHBOURS_IN_ORDER).of)
+        in_order = _LeafMates(order[None], _NEIGHBOURS_IN_ORDER).of
+        sources.append(in_order if joined is None else joined.__getitem__)
     beam = BeamWidth(1, max(1, round_.steps), round_.steps, 1.0)
 
     def choose(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

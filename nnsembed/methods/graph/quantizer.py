@@ -1,4 +1,4 @@
-"""Compact codes of the points, in nibbles, bytes or float32."""
+"""Compact codes of the points, in nibbles, bytes, bfloat16 or float32."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,7 +12,7 @@ from nnsembed.spaces import Space
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import array_field, number_field
 
-_DTYPES = {"4-bit": np.uint16, "uint8": np.uint8, "float32": np.float32}
+_DTYPES = {"4-bit": np.uint16, "uint8": np.uint8, "bfloat16": np.int16, "float32": np.float32}
 _NUMBERS = ("scale", "resolution", "dominant_share", "typical_distance")
 
 

@@ -1,4 +1,4 @@
-"""Choosing the codes: a nibble or a byte a coordinate where that is fine enough, else float32."""
+"""Choosing the codes: the fewest bits a coordinate that keep neighbours apart."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,6 +16,8 @@ _NOISE_MARGIN = 12  # distances this many times the rounding error are told apar
 _MOST_BLURRED = 0.04  # the share of points that may be left to the scan
 _PILOT_RANK = 5
 _SHORTEST_FOR_NIBBLES = 65  # a shorter row of bytes is one cache line already
+_SHORTEST_FOR_BFLOATS = 17  # The same holds for a shorter row of floats.
+_BFLOAT_ERROR = 2**-9  # Rounding moves a point by about this share of its length.
 _NIBBLE_TRIMS = (0.005, 0.9), (0.001, 1.0)
 _NIBBLE_MARGIN = 16
 _LARGEST_P_FOR_NIBBLES = 10  # beyond it, the powers outgrow the native table
@@ -92,7 +94,12 @@ def _fit(
             _, clipped = quantizer.encode(pilots)
             if np.mean((apart < grid.resolution) | (clipped > apart / 4)) <= _MOST_BLURRED:
                 return quantizer
-        return quantizer_on(_float_grid(values, coordinates))
+        grid = _float_grid(values, coordinates)
+        halved = grid._replace(kind="bfloat16", offsets=np.nan_to_num(values[len(values) // 2]))
+        sizes = spectrum_norms((coordinates.of(pilots) - halved.offsets) * coordinates.scales, p)
+        is_blurred = ~(distances >= _NOISE_MARGIN * _BFLOAT_ERROR * sizes)
+        is_long = values.shape[1] >= _SHORTEST_FOR_BFLOATS
+        return quantizer_on(halved if is_long and is_blurred.mean() <= _MOST_BLURRED else grid)
 
 
 def _nibble_grids(

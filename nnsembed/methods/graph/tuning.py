@@ -128,7 +128,8 @@ def _trees_promise_more(walker: Walker, truth: Truth, price: float) -> bool:
         return False
     model = walker.model
     mates = model.trees.probe(model.values(truth.probes.points), TREES, leaves.entry_points)
-    return truth.hits(slice(None), mates).any(axis=1).mean() >= _PROMISING_HITS
+    hits = truth.hits(slice(None), mates).sum(axis=1).clip(None, truth.k)
+    return hits.mean() >= _PROMISING_HITS * truth.k
 
 
 def _search_widely(walker: Walker, threads: int, probes: Probes, k: int) -> Answers:

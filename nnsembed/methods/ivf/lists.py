@@ -9,7 +9,6 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty
-from nnsembed.methods.ivf.router import Router, table_and_rows
 from nnsembed.model.product_codes import (
     BLOCK_ROWS,
     Codebook,
@@ -18,6 +17,7 @@ from nnsembed.model.product_codes import (
     spreads_of,
     subspaces_of,
 )
+from nnsembed.model.router import Router, table_and_rows
 from nnsembed.parallel import blocks, for_each
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
@@ -25,13 +25,14 @@ from nnsembed.storage.container import array_field
 
 _ALL_ALLOWED = np.empty(0, np.uint64)
 _CODEBOOK_LISTS, _CODEBOOK_MEMBERS, _SPREAD_SAMPLE = 64, 48, 256
+_SPANS = {1: 24, 2: 256, 3: 600, 4: 1024}  # Each serves rows of up to so many columns.
 _VALUES_PER_BLOCK = 1 << 21
 _ARRAYS = "spreads", "sizes", "anchors", "scales", "members", "codes"
 
 
 def span_for(width: int) -> int:
     """Choose the columns to a code. Longer rows hold less news in each, and cost more to scan."""
-    return 1 if width <= 24 else 2 if width <= 256 else 4 if width <= 1024 else 8
+    return next((span for span, widest in _SPANS.items() if width <= widest), 8)
 
 
 class Ranked(NamedTuple):
@@ -57,7 +58,7 @@ class Lists:
     def build(
         cls, coordinates: Coordinates, router: Router, collection: Collection, threads: int
     ) -> Self:
-        assignments = router.assign_points(coordinates, collection.points, collection.rows, threads)
+        assignments = router.assign_points(coordinates, collection, threads)[:, 0]
         sizes, members = members_by_list(assignments, router.lists)
         sample = collection.points[collection.rows[:: collection.vertices // _SPREAD_SAMPLE + 1]]
         squares = router.leaf_distances(coordinates.table_of(sample))

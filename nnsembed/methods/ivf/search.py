@@ -11,7 +11,7 @@ import numpy as np
 from nnsembed import costs
 from nnsembed.arrays import NONE, Answers
 from nnsembed.methods.ivf.lists import Lists, scanning_cost
-from nnsembed.methods.ivf.training import train_router
+from nnsembed.model.router_training import Geometry
 from nnsembed.planning.approximate import ApproximateMethod
 from nnsembed.planning.calibration import Sweep, find_truths, measure_curve, neighbour_growth
 from nnsembed.planning.curves import Calibration, Curve
@@ -23,7 +23,6 @@ from nnsembed.planning.top_k import Tentative, TopK, tentative_in_blocks
 from nnsembed.planning.truth import FEWEST_EXACT, Truth
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
-from nnsembed.spaces.coordinates import Coordinates
 
 _FEWEST_POINTS = 4096  # Among fewer, a query would scan most lists.
 _WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
@@ -91,9 +90,9 @@ class IvfSearch(ApproximateMethod):
     def build(cls, builder: Builder) -> Self:
         collection = builder.collection
         with builder.progress.stage("filling the lists"):
-            coordinates = Coordinates.fit(collection.space, collection.sample())
-            router = train_router(coordinates, _list_count(builder), builder)
-            lists = Lists.build(coordinates, router, collection, builder.threads)
+            geometry = Geometry.fit(collection, builder.rng, builder.threads)
+            router = geometry.router(collection, _list_count(builder), builder.rng, builder.threads)
+            lists = Lists.build(geometry.coordinates, router, collection, builder.threads)
         return cls(collection, Calibration(0.0, []), lists)._calibrated(builder)
 
     def explain(self, builder: Builder) -> str:

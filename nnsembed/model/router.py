@@ -1,6 +1,5 @@
 """The tree that routes a point to its list, on the shifted Mazur map of its coordinates."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -8,8 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nnsembed import _native
-from nnsembed.arrays import real_rows
+from nnsembed.arrays import NONE, real_rows
 from nnsembed.parallel import blocks, for_each
+from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import array_field
 
@@ -28,6 +28,26 @@ class Grid(NamedTuple):
         images = np.empty((len(rows), len(self.shift)), np.float32)
         _native.kernels.embed_rows(self, table, rows, images)
         return images
+
+
+class Overlap(NamedTuple):
+    """How many lists a point is put in. It gets more where their centroids nearly tie."""
+
+    most: int = 1
+    branches: int = 2  # It is tried under so many.
+    limit: float = np.inf  # It takes the lists whose `remoteness` is at most this.
+
+
+ONE_LIST = Overlap()
+
+
+def remoteness(squares: np.ndarray) -> np.ndarray:
+    """Weigh how much further each of a point's centroids lies than its first, by their rank."""
+    # A point may be a centroid's only one, and so lie at no distance from it.
+    nearest = np.maximum(squares[:, :1], squares[:, 1:2] / 4).clip(1e-15, 1e18)
+    return (squares.clip(nearest, 1e18) / nearest - 1) * np.arange(
+        1, squares.shape[1] + 1, dtype="f4"
+    )
 
 
 def table_and_rows(
@@ -52,21 +72,40 @@ class Router:
     def lists(self) -> int:
         return len(self.leaves)
 
-    def assign(self, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Find each row's list: the nearest leaf under its two nearest branches."""
-        assignments = np.empty(len(rows), np.int32)
-        _native.kernels.assign(self.native, table, rows, assignments)
-        return assignments
+    def assign(
+        self, table: np.ndarray, rows: np.ndarray, overlap: Overlap = ONE_LIST
+    ) -> np.ndarray:
+        """Find each row's lists, the nearest first: (m, overlap.most) int32, padded."""
+        lists, squares = self.nearest_lists(table, rows, overlap)
+        if overlap.limit < np.inf:
+            lists[remoteness(squares) > overlap.limit] = NONE
+        return lists
+
+    def nearest_lists(
+        self, table: np.ndarray, rows: np.ndarray, overlap: Overlap
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do the same with no limit, and give the squared distances to the centroids too."""
+        shape = len(rows), overlap.most
+        lists, squares = np.empty(shape, np.int32), np.empty(shape, np.float32)
+        _native.kernels.assign(self.native, table, rows, overlap.branches, lists, squares)
+        return lists, squares
 
     def assign_points(
-        self, coordinates: Coordinates, points: np.ndarray, rows: np.ndarray, threads: int
+        self,
+        coordinates: Coordinates,
+        collection: Collection,
+        threads: int,
+        overlap: Overlap = ONE_LIST,
     ) -> np.ndarray:
-        assignments = np.empty(len(rows), np.int32)
+        """Assign each vertex."""
+        assignments = np.empty((collection.vertices, overlap.most), np.int32)
 
         def assign(block: slice) -> None:
-            assignments[block] = self.assign(*table_and_rows(coordinates, points, rows[block]))
+            table, rows = table_and_rows(coordinates, collection.points, collection.rows[block])
+            assignments[block] = self.assign(table, rows, overlap)
 
-        for_each(assign, self._blocks(len(rows)), threads)
+        size = 1 + _VALUES_PER_BLOCK // self.branches.shape[1]
+        for_each(assign, blocks(collection.vertices, size), threads)
         return assignments
 
     def leaf_distances(self, table: np.ndarray) -> np.ndarray:
@@ -74,9 +113,6 @@ class Router:
         squares = np.empty((len(table), self.lists), np.float32)
         _native.kernels.leaf_distances(self.native, table, squares)
         return squares
-
-    def _blocks(self, count: int) -> Iterator[slice]:
-        return iter(blocks(count, 1 + _VALUES_PER_BLOCK // self.branches.shape[1]))
 
     @cached_property
     def native(self) -> "_native.kernels.Router":

@@ -1,0 +1,50 @@
+"""The start of a graph: its lists, and each vertex's near neighbours from a join of those."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nnsembed.model.leaf_join import FANOUTS, LeafJoin
+from nnsembed.model.router import Overlap
+from nnsembed.planning.method import Builder
+from nnsembed.planning.plans import DEFAULT_K, Batch, Request
+
+_LIST_SIZE = 240  # That is about four blocks of codes. There are at most 2 sqrt(n) lists.
+_NEIGHBOURS, _DEEPEST = 32, 96
+_PROBES, _PROBING_NS = (64, 200), 2e8
+_ENOUGH_COVERAGE = 0.96
+# A query loses about this for each coordinate, times the share of near pairs that the join missed.
+_NS_PER_MISSED_COORDINATE = 180
+
+
+class Joined(NamedTuple):
+    lists: np.ndarray  # (vertices,) int32: each one's nearest list
+    neighbours: np.ndarray  # (vertices, any) int32, padded
+
+
+def join_lists(builder: Builder) -> Joined:
+    collection, threads = builder.collection, builder.threads
+    count = int(min(collection.vertices / _LIST_SIZE, 2 * math.sqrt(collection.vertices))) + 1
+    with builder.progress.stage("finding the leaves"):
+        join = LeafJoin.fit(collection, builder.rng, threads, count)
+        assignments = join.assign(_worthwhile_overlap(join, builder), threads)
+        depth = min(_DEEPEST, join.depth(assignments, DEFAULT_K, 0.95))
+    neighbours = join.neighbours(assignments, _NEIGHBOURS, depth, threads, builder.progress)
+    return Joined(assignments[:, 0].copy(), neighbours)
+
+
+def _worthwhile_overlap(join: LeafJoin, builder: Builder) -> Overlap:
+    """Weigh a wider join against what its better edges would save the job's queries."""
+    collection = builder.collection
+    plan = builder.methods.without_copies().plan(Request(_NEIGHBOURS))
+    own = builder.rng.choice(collection.rows, int(np.clip(_PROBING_NS / plan.cost, *_PROBES)))
+    nearest = plan.run(Batch(collection.points[own], builder.threads)).rows
+    slowing = builder.job.queries * _NS_PER_MISSED_COORDINATE * collection.points[0].size
+    prices = {}
+    for fanout in FANOUTS:
+        coverage = join.coverage(nearest, fanout)
+        prices[fanout] = join.cost(fanout) + slowing * (1 - coverage)
+        if coverage >= _ENOUGH_COVERAGE or join.cost(fanout + 1) > min(prices.values()):
+            break
+    return join.overlap(min(prices, key=prices.__getitem__))

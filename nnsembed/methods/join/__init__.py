@@ -1,0 +1,1 @@
+"""The neighbour graph of a one-step job, found with no search index."""
