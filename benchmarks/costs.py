@@ -24,6 +24,7 @@ from nnsembed.methods.graph.search import GraphSearch
 from nnsembed.methods.graph.settings import Settings
 from nnsembed.methods.ivf.search import IvfSearch
 from nnsembed.methods.scan.search import Scan
+from nnsembed.model.leaf_join import LeafJoin, joining_cost
 from nnsembed.model.sorting import sorting_cost
 from nnsembed.planning.job import Job
 from nnsembed.planning.method import Builder, Method, Methods
@@ -42,6 +43,7 @@ _CASES = [
 _REQUEST = Request(10, 0.95)
 _LOW_DIMENSION = 32
 _BATCH, _CANDIDATES = 10_000, 60
+_FANOUT, _LIST_LENGTH = 6, 24
 _PRIOR = 0.25  # It holds an entry that the timings say little about near its present value.
 
 
@@ -119,6 +121,7 @@ def observe(problem: Problem) -> Iterator[Observation]:
     yield Observation("filling lists", partial(_build_cost, IvfSearch, batch), 1e9 * seconds)
     for effort in (8, 32):
         yield _list_scan(ivf, effort, queries)
+    yield _join(collection, builder)
     graph, seconds = timed(partial(GraphSearch.build, builder))
     yield Observation("building a graph", partial(_build_cost, GraphSearch, builder), 1e9 * seconds)
     for effort in (4, 16):
@@ -148,6 +151,17 @@ def _list_scan(ivf: IvfSearch, effort: int, queries: np.ndarray) -> Observation:
     ranked = rank()
     predict = partial(ivf.lists.cost, ranked.lists.mean(), ranked.members.mean(), _CANDIDATES)
     return _timed(f"a scan of {effort} lists", predict, rank, len(queries))
+
+
+def _join(collection: Collection, builder: Builder) -> Observation:
+    join = LeafJoin.fit(collection, builder.rng, 1)
+
+    def run() -> None:
+        assignments = join.assign(join.overlap(_FANOUT), 1)
+        join.neighbours(assignments, _LIST_LENGTH, _LIST_LENGTH, 1, builder.progress)
+
+    predict = partial(joining_cost, collection, _FANOUT, _LIST_LENGTH)
+    return Observation("a join of leaves", predict, 1e9 * timed(run)[1])
 
 
 def _walk(graph: GraphSearch, effort: int, queries: np.ndarray) -> Observation:

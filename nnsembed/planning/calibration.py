@@ -43,6 +43,7 @@ class Sweep(NamedTuple):
     # The list may be cut short by so much of its misses, or of its hits if those are fewer. A rough
     # ranking needs this bound, or the cheapest list would hold next to nothing.
     slack: float | None = None
+    growth: float = 3  # A long list slows the search, so it grows by at most this in each trial.
 
 
 class _Trial(NamedTuple):
@@ -107,12 +108,12 @@ def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
     enough = job.request.recall or DEFAULT_RECALL if is_one_request else 1
     for effort, longest in sweep.efforts:
         cost = trials[-1].cost if trials else 1
-        if trials and sweep.slack is None:  # A long list of candidates slows the search.
-            longest = min(longest, 3 * round(trials[-1].candidates) + 16)
+        if trials:
+            longest = int(min(longest, sweep.growth * round(trials[-1].candidates) + 16))
         sample = truth.cut(probes=max(_FEWEST_PROBES, int(_NS_PER_TRIAL / cost)))
         size = int(np.clip(_NS_PER_BLOCK / cost, 1, _PROBES_PER_BLOCK))
         longest = min(longest, collection.vertices)
-        trials.append(_try(sweep, sample, effort, longest, size, builder.threads))
+        trials.append(_try(sweep, sample, effort, longest, enough, size, builder.threads))
         if (
             trials[-1].cost > most
             or trials[-1].recall >= enough
@@ -153,7 +154,7 @@ def _has_levelled_off(trials: list[_Trial], truth: Truth) -> bool:
 
 
 def _try(
-    sweep: Sweep, truth: Truth, effort: float, longest: int, size: int, threads: int
+    sweep: Sweep, truth: Truth, effort: float, longest: int, enough: float, size: int, threads: int
 ) -> _Trial:
     """One search for each probe gives the recall of every number of candidates."""
 
@@ -170,7 +171,8 @@ def _try(
     means = recalls.mean(axis=0)
     prices = (1 + 3e-4 - means) * costs**2
     if sweep.slack is not None:
-        prices[means < means[-1] - sweep.slack * min(means[-1], 1 - means[-1])] = np.inf
+        misses = max(1 - means[-1], (1 - enough) / 4)
+        prices[means < means[-1] - sweep.slack * min(means[-1], misses)] = np.inf
     best = int(np.argmin(prices))
     # The best length is where this sample's luck ran out, so other queries get a little more.
     candidates = (_PROXY_MARGIN if sweep.is_proxy else _MARGIN) * lengths[best] + 0.4

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from nnsembed import costs
 from nnsembed.errors import UsageError
-from nnsembed.planning.method import Builder, Method
+from nnsembed.planning.method import Builder, Estimate, Method
 from nnsembed.planning.plans import DEFAULT_K, Request
 from nnsembed.spaces import Space
 
@@ -41,20 +41,18 @@ def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
         later = kinds[place + 1 :]
         if kind.name == job.forced or kind.is_required(job):
             if kind.name != job.forced and _will_be_superseded(kind, later, builder):
-                builder.job, thrifty = (
-                    job._replace(
-                        queries=min(job.queries, _FALLBACK_QUERIES + _FALLBACK_SHARE * job.queries)
-                    ),
-                    kind,
-                )
+                fallbacks = _FALLBACK_QUERIES + _FALLBACK_SHARE * job.queries
+                builder.job, thrifty = job._replace(queries=fallbacks), kind
             method, builder.job = kind.build(builder), job
             if method:
                 builder.methods, main = builder.methods.followed_by(method), main or method
             elif kind.name == job.forced:
                 raise UsageError(f"--method {kind.name} does not suit these points: leave it out")
             continue
+        if (estimate := kind.estimate(builder)) is None:
+            continue
         rival = _cost_with_required(later, builder)
-        if _promises_to_pay(kind, rival, builder):
+        if _promises_to_pay(estimate, rival, builder):
             if (method := kind.build(builder)) and _gains(method, rival, builder):
                 builder.methods, main, reason = builder.methods.followed_by(method), method, ""
             elif main:
@@ -67,8 +65,7 @@ def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
     return main.name, reason or main.explain(builder)
 
 
-def _promises_to_pay(kind: type[Method], rival: float, builder: Builder) -> bool:
-    estimate = kind.estimate(builder)
+def _promises_to_pay(estimate: Estimate | None, rival: float, builder: Builder) -> bool:
     return estimate is not None and builder.repays(rival - estimate.query, estimate.build)
 
 
@@ -77,10 +74,16 @@ def _will_be_superseded(kind: type[Method], later: Kinds, builder: Builder) -> b
 
     An index that expects a query for each point may get many requests for exact answers too.
     """
-    job, rival = builder.job, _ESTIMATE_ERROR * _cost_with_required([kind], builder)
-    if job.is_kept and job.queries >= builder.collection.vertices:
+    job = builder.job
+    if job.queries <= _FALLBACK_QUERIES or (
+        job.is_kept and job.queries >= builder.collection.vertices
+    ):
         return False
-    return any(each.name == job.forced or _promises_to_pay(each, rival, builder) for each in later)
+    rival = _ESTIMATE_ERROR * _cost_with_required([kind], builder)
+    return any(
+        each.name == job.forced or _promises_to_pay(each.estimate(builder), rival, builder)
+        for each in later
+    )
 
 
 def _rebuild(method: Method, builder: Builder) -> None:

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist, minkowski, pdist
 from support import fake_peers
+from support.samples import sparse_rows
 
 from nnsembed.bench.peers import open_peers, peer_kinds
 from nnsembed.bench.peers.builds import BuildStore
@@ -16,7 +18,7 @@ from nnsembed.bench.peers.faiss_hnsw import FaissHnsw, FaissReranked, FrobeniusR
 from nnsembed.bench.peers.glass_hnsw import Glass
 from nnsembed.bench.peers.matrices import are_hermitian, frobenius_vectors
 from nnsembed.bench.peers.nmslib_hnsw import Nmslib
-from nnsembed.bench.peers.scans import FaissFlat, NumpyScan, SimdScan, SklearnScan
+from nnsembed.bench.peers.scans import FaissFlat, NumpyScan, SimdScan, SklearnScan, SparseScan
 from nnsembed.bench.peers.svs_vamana import Svs, has_intel_processor
 from nnsembed.bench.peers.symphony_qg import QuantizedSymphonyQg, SymphonyQg
 from nnsembed.bench.peers.usearch_hnsw import Usearch
@@ -151,6 +153,15 @@ def test_faiss_keeps_bytes_as_bytes_in_a_build_shared_by_every_p(tmp_path):
 @pytest.mark.parametrize(("p", "first"), [(1, SymphonyQg), (4, SymphonyQg), (8, Usearch)])
 def test_the_likely_winner_follows_the_scans(p, first):
     assert peer_kinds(vector_judge(p).problem.space)[3] is first
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_scikit_learn_takes_our_sparse_rows(p, tmp_path):
+    rows = csr_array(sparse_rows(120, 5000))
+    space, points = space_for(rows[:100], p=p)
+    nearest = cdist(rows[100:].toarray(), rows[:100].toarray(), "minkowski", p=p).argsort()[:, :5]
+    judge = Judge(Problem(space, points, space.check(rows[100:]), 5), nearest)
+    assert recall_at_full_width(SparseScan, judge, tmp_path) == 1
 
 
 def test_symphony_qg_finds_the_nuclear_neighbours(tmp_path):

@@ -52,6 +52,15 @@ def test_recall_holds_where_a_list_spans_several_tight_clusters(case_of):
     assert oracles.recall(case.index.query(case.queries).ids, case.table) >= 0.93
 
 
+def test_dear_distances_do_not_starve_the_candidates():
+    """The Frobenius norm ranks these poorly, so only more candidates can raise the recall."""
+    roots = matrices_of("square", TOTAL, 10, 10)[:, :, :2] * np.geomspace(1, 0.1, 10)[:, None]
+    points, queries = np.split(roots @ roots.mT, [POINTS])
+    found = nnsembed.nearest(points, queries, norm="schatten", p=1, method="ivf")
+    assert np.median(found.distance_evaluations) < POINTS / 20
+    assert oracles.recall(found.ids[:30], oracles.distance_table(queries[:30], points, 1)) >= 0.9
+
+
 def test_with_weights():
     (points, queries), weights = np.split(natural(TOTAL, 48), [POINTS]), np.geomspace(1, 50, 48)
     found = nnsembed.nearest(points, queries, p=2, weights=weights, method="ivf")

@@ -31,7 +31,7 @@ def free_join(monkeypatch):
     """No flag forces a join, and a scan is cheaper among so few points."""
     estimate = Join.estimate
     monkeypatch.setattr(Join, "estimate", lambda builder: estimate(builder) and Estimate(0, 0))
-    monkeypatch.setattr("nnsembed.methods.join.search._reranking_cost", lambda *_: 1)
+    monkeypatch.setattr(Join, "_cost", 1)
 
 
 def checked_recall(found, points, p, rows=CHECKED):

@@ -31,7 +31,7 @@ def descent_of(edges, sure, leaves=None):
     padded = np.full((len(edges), 16), NONE, np.int32)
     if leaves is not None:
         padded[:, 3 : 3 + leaves.shape[1]] = leaves
-    return Descent(edges, padded, sure, np.arange(len(edges)))
+    return Descent(edges, padded, sure, np.arange(len(edges)), edges.shape[1])
 
 
 def assert_distinct_others(neighbours):

@@ -59,6 +59,11 @@ class NeighbourLists {
   static constexpr uint16_t kHighest = LeafDistances::kNever - 1;
   static constexpr size_t kHalves = kLanes<uint16_t>, kWords = kLanes<double>;
 
+  struct Mask {
+    uint64_t bits;
+    size_t first;
+  };
+
   static size_t count_up_to(std::span<const uint16_t> squares, uint16_t limit) {
     u16v counts{};
     for (size_t at = 0; at < squares.size(); at += 2 * kHalves)
@@ -80,21 +85,27 @@ class NeighbourLists {
 
   std::span<const uint16_t> places_up_to(std::span<const uint16_t> squares, uint16_t limit) {
     places_.resize(larger(places_.size(), squares.size() + 3));
-    uint16_t* next = places_.data();
+    masks_.resize(larger(masks_.size(), squares.size() / (2 * kHalves) + 1));
+    Mask* mask = masks_.data();
+    size_t count = 0;
     for (size_t at = 0; at < squares.size(); at += 2 * kHalves) {
       // The two vectors share their bytes, so that one mask speaks for both.
       const u16v first = u16v(load(&squares[at]) <= limit);
       const u16v second = u16v(load(&squares[at + kHalves]) <= limit);
-      uint64_t bits = sign_bits(i8v(first >> 8 | second << 8));
-      const auto take = [&](uint16_t* to) {
-        const size_t bit = std::countr_zero(bits);
-        *to = uint16_t(at + bit / 2 + bit % 2 * kHalves), bits &= bits - 1;
-      };
-      // Most masks have at most two bits, and those are taken with no branch.
-      uint16_t* const end = next + std::popcount(bits);
-      take(next), take(next + 1);
-      for (next += 2; next < end; ++next) take(next);
-      next = end;
+      const uint64_t bits = sign_bits(i8v(first >> 8 | second << 8));
+      *mask = {bits, at};
+      mask += bits != 0, count += std::popcount(bits);
+    }
+    // Each round takes one bit of every mask that has any left, so few branches depend on them.
+    uint16_t* next = places_.data();
+    for (Mask* end = mask; next < places_.data() + count; end = mask) {
+      mask = masks_.data();
+      for (const Mask old : std::span(masks_.data(), end)) {
+        const size_t bit = std::countr_zero(old.bits);
+        *next++ = uint16_t(old.first + bit / 2 + bit % 2 * kHalves);
+        *mask = {old.bits & (old.bits - 1), old.first};
+        mask += mask->bits != 0;
+      }
     }
     std::fill_n(next, 3, 0);
     return {places_.data(), next};
@@ -124,6 +135,7 @@ class NeighbourLists {
   Rescorer rescorer_;
   bool is_l2_;
   size_t depth_;
+  std::vector<Mask> masks_;
   std::vector<uint16_t> places_;
   std::vector<Scored> offers_;
 };

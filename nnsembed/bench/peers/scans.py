@@ -1,6 +1,7 @@
 """The exact peers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -34,8 +35,14 @@ class SparseScan(ScanPeer):
         if self.p not in (1, 2):
             raise PeerUnavailable("takes sparse rows at p = 1 and 2 only")
         model = NearestNeighbors(n_neighbors=k, algorithm="brute", p=self.p, n_jobs=self.threads)
-        model.fit(self.points)
-        return lambda queries: model.kneighbors(queries, return_distance=False)
+        model.fit(_with_short_indices(self.points))
+        return lambda queries: model.kneighbors(_with_short_indices(queries), return_distance=False)
+
+
+def _with_short_indices(rows: Any) -> Any:
+    """scikit-learn's sparse distances take only 32-bit indices."""
+    indices, starts = (each.astype(np.int32, copy=False) for each in (rows.indices, rows.indptr))
+    return type(rows)((rows.data, indices, starts), shape=rows.shape)
 
 
 class PyRiemann(ScanPeer):

@@ -118,7 +118,9 @@ class ForestSearch(ApproximateMethod):
             return found, np.full(len(found), self._descending_cost(int(trees)))
 
         efforts = ((trees, max(truth.k, trees * LEAF_SIZE)) for trees in self._tree_counts())
-        return measure_curve(Sweep(self.name, efforts, rank, slack=_SLACK), truth, builder)
+        return measure_curve(
+            Sweep(self.name, efforts, rank, slack=_SLACK, growth=np.inf), truth, builder
+        )
 
     def _tree_counts(self) -> Iterator[int]:
         assert self.model

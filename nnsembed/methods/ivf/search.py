@@ -32,6 +32,7 @@ _CALIBRATION_QUERIES = 6 * MOST_PROBES  # Its searches cost about as much as so 
 _TRUTH_SHARE = 0.1  # The probes' true neighbours may cost this share of the job's queries.
 _LEAST_GAIN = 1.3  # It must promise this over the exact methods, since it can miss.
 _EFFORT_STEP = 1.5  # Between wider steps, an interpolated recall is too high.
+_SLACK = 1.0  # More lists cannot mend what too few candidates lose.
 _RETRY_EFFORT, _RETRY_REACH = 4, 2  # A far query gets more lists, and may then be further yet.
 _SCARCEST = 0.4  # Lists with less than this of a filter's share say little of the allowed points.
 _QUERIES_PER_BLOCK = 2048
@@ -227,9 +228,10 @@ class IvfSearch(ApproximateMethod):
             cost = self.lists.cost(ranked.lists, ranked.members, 0)
             return probes.unhidden(ranked.vertices, longest), cost
 
-        efforts = ((lists, 40 + 6 * truth.k + round(8 * lists)) for lists in self._efforts())
         is_proxy = self.lists.coordinates.p != self.collection.space.p
-        return measure_curve(Sweep(self.name, efforts, rank, is_proxy), truth, builder)
+        most = (40 + 6 * truth.k) * (4 if is_proxy else 1)
+        efforts = ((lists, most + round(8 * lists)) for lists in self._efforts())
+        return measure_curve(Sweep(self.name, efforts, rank, is_proxy, _SLACK), truth, builder)
 
     def _efforts(self) -> Iterator[float]:
         lists, total = 1.0, self.lists.router.lists

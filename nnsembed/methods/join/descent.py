@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from nnsembed import _native
+from nnsembed import _native, costs
 from nnsembed.arrays import NONE, Answers
 from nnsembed.planning.plans import in_blocks
+from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
-_SOURCES = 12  # The lists of so many neighbours vote.
 _VERTICES_PER_BLOCK = 4096
 
 
@@ -20,18 +20,24 @@ class Descent:
     leaves: np.ndarray  # (vertices, 16) int32: those in which a vertex has met all the others
     sure: int  # So many of each row are candidates, whatever the votes say.
     order: np.ndarray  # Near vertices stand together in it, and so share the cache.
+    sources: int  # The lists of so many of a vertex's neighbours vote.
 
     @property
     def most_candidates(self) -> int:
-        return self.sure + min(_SOURCES, self.edges.shape[1]) * self.edges.shape[1]
+        return self.sure + self.sources * self.edges.shape[1]
+
+    def cost(self, space: Space, candidates: int) -> float:
+        votes = self.sources * self.edges.shape[1] if candidates > self.sure else 0
+        return votes * costs.NS_PER_VOTE + candidates * space.distance_cost
 
     def candidates(self, vertices: np.ndarray, count: int) -> np.ndarray:
         """List each one's sure edges, and then the strangers two steps away by their votes."""
         if count <= self.sure:
             return self.edges[vertices, :count]
         ranked = np.empty((len(vertices), count), np.int32)
-        sources = min(_SOURCES, self.edges.shape[1])
-        _native.kernels.rank_by_votes(self.edges, self.leaves, vertices, self.sure, sources, ranked)
+        _native.kernels.rank_by_votes(
+            self.edges, self.leaves, vertices, self.sure, self.sources, ranked
+        )
         return ranked
 
     def nearest(self, collection: Collection, count: int, k: int, threads: int) -> Answers:

@@ -1,12 +1,11 @@
 """A self-join as a method: all pairs in overlapping leaves, and then NN-descent."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
-from nnsembed import costs
 from nnsembed.arrays import NONE, Answers
 from nnsembed.methods.join.descent import Descent
 from nnsembed.model.leaf_join import FANOUTS, LeafJoin, joining_cost
@@ -27,7 +26,7 @@ _TYPICAL_FANOUT = 7
 _FEW_MISSES, _REPAIRABLE_MISSES, _STALLED = 0.8, 1.5, 0.75
 # Where l_2 says little of the true norm, many mates must be measured, and other methods do better.
 _DEEPEST, _MOST_MEASURED_VALUES = 400, 50_000
-_ROUNDS = 2
+_ROUNDS, _SOURCES = 2, (3, 6, 12)
 _TRUTH_SHARE = 0.1  # The probes' true neighbours may cost this share of the join,
 _FEWEST_PROBES = 300  # but fewer would need a wide margin.
 
@@ -58,7 +57,7 @@ class Join(Method):
         if collection.vertices < _FEWEST_POINTS:
             return None
         build = joining_cost(collection, _TYPICAL_FANOUT, _list_length(request.k))
-        return Estimate(build, _reranking_cost(builder.collection.space, 2 * request.k))
+        return Estimate(build, 3 * request.k * collection.space.distance_cost)
 
     @classmethod
     def build(cls, builder: Builder) -> Self | None:
@@ -72,8 +71,13 @@ class Join(Method):
             if round_:
                 with builder.progress.stage("trying neighbours of neighbours"):
                     descent = descent.improved(builder.collection, builder.threads)
-            if candidates := _least_candidates(descent, truth, request.recall):
-                return cls(builder.collection, request, descent, candidates)
+            joins = [
+                cls(builder.collection, request, each, candidates)
+                for each in (replace(descent, sources=sources) for sources in _SOURCES)
+                if (candidates := _least_candidates(each, truth, request.recall))
+            ]
+            if joins:
+                return min(joins, key=lambda join: join._cost)
         return None
 
     def explain(self, builder: Builder) -> str:
@@ -92,15 +96,15 @@ class Join(Method):
             is_short = found.rows[:, -1] == NONE
             return settled_own(earlier.exact, request, Tentative(found, is_short), batch.threads)
 
-        return Plan(self.name, _reranking_cost(collection.space, self.candidates), run)
+        return Plan(self.name, self._cost, run)
+
+    @property
+    def _cost(self) -> float:
+        return self.descent.cost(self.collection.space, self.candidates)
 
 
 def _list_length(k: int) -> int:
     return 8 * math.ceil(max(12, 1.5 * k) / 8)
-
-
-def _reranking_cost(space: Space, candidates: int) -> float:
-    return costs.NS_PER_VOTE_COUNT + candidates * space.distance_cost
 
 
 def _true_neighbours(builder: Builder, k: int) -> Truth:
@@ -131,7 +135,7 @@ def _joined(builder: Builder, truth: Truth) -> Descent | None:
         sure = k + 1
     edges = join.neighbours(assignments, length, depth, threads, builder.progress)
     order = np.argsort(assignments[:, 0], kind="stable").astype(np.int32)
-    return Descent(edges.copy(), join.whole_leaves(assignments), sure, order)
+    return Descent(edges.copy(), join.whole_leaves(assignments), sure, order, _SOURCES[-1])
 
 
 def _least_overlap(join: LeafJoin, truth: Truth, recall: float) -> Overlap | None:

@@ -32,6 +32,7 @@ _SURVIVOR_GROWTH = 0.6  # The points that pass the bounds grow as this power of 
 # and are worth most to certified answers.
 _SCALAR_GAIN, _GROUPS_GAIN = 0.9, 1.05
 _QUERIES_PER_PASS = 256
+_COUNTED_K = DEFAULT_K + 1  # A probe that is one of the points finds itself too.
 _PROOF_MARGIN = 1.15  # It widens the radii, since the hardest queries are seldom among the probes.
 _PROOF_STRIDE = 64  # Through the sample, this leaves 2 to 32 probes.
 
@@ -75,9 +76,15 @@ class Scan(Method):
         scan = replace(cls.encoded(builder.collection, builder.threads), batch=scan.batch)
         if job.queries < _FEWEST_TO_COUNT:
             return scan
+        # A one-step job's own queries are counted at its own k, for which bounds may be sharper.
+        is_known = not job.is_kept and job.sample is not None
+        probes, k = (
+            builder.probes(cost),
+            min(_COUNTED_K, (is_known and job.request.k) or _COUNTED_K),
+        )
         if builder.is_sorted or builder.repays(cost / 4, 4 * encoding):
-            return scan._tuned_on(builder.probes(cost), builder.threads, builder.is_sorted)
-        return scan.counted_on(builder.probes(cost))
+            return scan._tuned_on(probes, k, builder.threads, builder.is_sorted)
+        return scan.counted_on(probes, k)
 
     @classmethod
     def _plain(cls, builder: Builder) -> Self:
@@ -99,15 +106,16 @@ class Scan(Method):
         if steps := ScalarCodes.fit(cells.coordinates, sample):
             yield replace(self, bounds=steps.filled(collection, threads))
 
-    def counted_on(self, probes: np.ndarray) -> Self:
+    def counted_on(self, probes: np.ndarray, k: int = _COUNTED_K) -> Self:
         """Count what sample queries read and measure, to price later plans by."""
-        found, lines = self._pass(probes, DEFAULT_K + 1, np.full(len(probes), np.inf), None)
+        found, lines = self._pass(probes, k, np.full(len(probes), np.inf), None)
         columns_read = float(lines.mean()) * BLOCK_ROWS / (self._columns * self.collection.vertices)
-        return replace(self, columns_read=columns_read, survivors=float(found.evaluations.mean()))
+        survivors = float(found.evaluations.mean()) * (_COUNTED_K / k) ** _SURVIVOR_GROWTH
+        return replace(self, columns_read=columns_read, survivors=survivors)
 
-    def _tuned_on(self, probes: np.ndarray, threads: int, is_sorted: bool) -> Self:
-        best, request = self.counted_on(probes), Request(DEFAULT_K)
-        for rival in (scan.counted_on(probes) for scan in self.rivals(threads, is_sorted)):
+    def _tuned_on(self, probes: np.ndarray, k: int, threads: int, is_sorted: bool) -> Self:
+        best, request = self.counted_on(probes, k), Request(min(k, DEFAULT_K))
+        for rival in (scan.counted_on(probes, k) for scan in self.rivals(threads, is_sorted)):
             gain = _SCALAR_GAIN if isinstance(rival.bounds, ScalarCodes) else _GROUPS_GAIN
             best = rival if rival._cost(request) < gain * best._cost(request) else best
         return best
@@ -193,7 +201,7 @@ class Scan(Method):
             return self
         if c not in self._by_factor:
             probes = self.collection.sample()[::_PROOF_STRIDE]
-            found, _ = self._pass(probes, DEFAULT_K + 1, np.full(len(probes), np.inf), None)
+            found, _ = self._pass(probes, _COUNTED_K, np.full(len(probes), np.inf), None)
             scans = self, replace(self, bounds=replace(cells, tiers=cells.tiers[:1]))
             radii = _PROOF_MARGIN * found.distances[:, -1] / c
             self._by_factor[c] = min(
