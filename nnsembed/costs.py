@@ -32,13 +32,13 @@ NS_PER_ROW_FETCH = 30.0
 NS_PER_FETCHED_BYTE = 0.08
 
 # Brute force in float32, on tiles of points and queries.
-NS_PER_TILED_PAIR = 2.0
-NS_PER_TILED_COORDINATE = 0.088
+NS_PER_TILED_PAIR = 1.0
+NS_PER_TILED_VECTOR = 0.45  # of as many coordinates as the CPU takes at once
 NS_PER_CONVERTED_ROW = 8.0
 NS_PER_CONVERTED_COORDINATE = 0.2
 
 # VA-file codes. A cache line holds one column of 128 points.
-NS_PER_CACHE_LINE = 5.0
+NS_PER_CACHE_LINE = 2.7
 NS_PER_UNSHUFFLED_CACHE_LINE = 150.0  # on a CPU that has no byte shuffle
 NS_PER_LOOKUP_TABLE = 40.0
 NS_PER_FITTED_COLUMN = 6000.0

@@ -72,6 +72,7 @@ void translate(const std::exception_ptr& thrown, void*) {
 NNSEMBED_DEFINE(NNSEMBED_MODULE, module) {
   nanobind::register_exception_translator(translate);
   module.attr("HAS_SHUFFLE") = nnsembed::kHasShuffle;
+  module.attr("FLOAT_LANES") = nnsembed::kLanes<float>;
   module.def("instruction_sets", instruction_sets);
   nnsembed::bind_spaces(module);
   nnsembed::bind_matrices(module);

@@ -36,6 +36,7 @@ _Search: TypeAlias = tuple[ndarray, int, ndarray, ndarray]
 _Found: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]
 
 HAS_SHUFFLE: bool  # whether one instruction looks a vector of bytes up in a table
+FLOAT_LANES: int
 
 def instruction_sets() -> list[str]: ...
 

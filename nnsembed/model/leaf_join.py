@@ -88,13 +88,22 @@ class LeafJoin:
         return 1 + int(np.quantile(np.concatenate([[k], *ranks]), share))
 
     def neighbours(
-        self, assignments: np.ndarray, count: int, depth: int, threads: int, progress: Progress
+        self,
+        assignments: np.ndarray,
+        count: int,
+        depth: int | None,
+        threads: int,
+        progress: Progress,
     ) -> np.ndarray:
         """Give each vertex the `count` leaf-mates whose coordinates lie nearest, padded.
 
-        In each leaf, only the `depth` mates that are nearest in l_2 are measured in l_p.
+        In each leaf, only the `depth` mates that are nearest in l_2 are measured in l_p. With
+        None, all is left to l_2.
         """
-        collection, grid, p = self.collection, self._plain_grid, float(self.geometry.coordinates.p)
+        collection, grid = self.collection, self._plain_grid
+        p, depth = (
+            (float(self.geometry.coordinates.p), max(count, depth)) if depth else (2.0, count)
+        )
         words = aligned_empty((collection.vertices, padded(count, np.float64)), np.float64)
         words.fill(_BLANK)
         locks = np.zeros(collection.vertices, np.uint8)
@@ -102,9 +111,7 @@ class LeafJoin:
         def join(leaves: Lists) -> None:
             for part in self._small_leaves(leaves, 0):
                 table, rows = self._table(collection.rows[part.items])
-                _native.kernels.join_leaves(
-                    grid, table, rows, part, p, max(count, depth), words, locks
-                )
+                _native.kernels.join_leaves(grid, table, rows, part, p, depth, words, locks)
             progress.advance(len(leaves.items))
 
         leaves = grouped(assignments, self.router.lists)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist, minkowski, pdist
 from support import fake_peers
 from support.samples import sparse_rows
@@ -25,6 +24,7 @@ from nnsembed.bench.peers.usearch_hnsw import Usearch
 from nnsembed.bench.scoring import Judge, Problem
 from nnsembed.errors import how_to_install
 from nnsembed.spaces import space_for
+from nnsembed.spaces.sparse_rows import SparseRows
 
 
 def vector_judge(p=4, dtype=np.float32, seed=0, dimension=19):
@@ -157,9 +157,9 @@ def test_the_likely_winner_follows_the_scans(p, first):
 
 @pytest.mark.parametrize("p", [1, 2])
 def test_scikit_learn_takes_our_sparse_rows(p, tmp_path):
-    rows = csr_array(sparse_rows(120, 5000))
-    space, points = space_for(rows[:100], p=p)
-    nearest = cdist(rows[100:].toarray(), rows[:100].toarray(), "minkowski", p=p).argsort()[:, :5]
+    rows = sparse_rows(120, 200)
+    space, points = space_for(SparseRows.of_dense(rows[:100]), p=p)
+    nearest = cdist(rows[100:], rows[:100], "minkowski", p=p).argsort()[:, :5]
     judge = Judge(Problem(space, points, space.check(rows[100:]), 5), nearest)
     assert recall_at_full_width(SparseScan, judge, tmp_path) == 1
 

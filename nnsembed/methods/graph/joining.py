@@ -8,11 +8,13 @@ import numpy as np
 from nnsembed.model.leaf_join import FANOUTS, LeafJoin
 from nnsembed.model.router import Overlap
 from nnsembed.planning.method import Builder
-from nnsembed.planning.plans import DEFAULT_K, Batch, Request
+from nnsembed.planning.plans import Batch, Request
 
 _LIST_SIZE = 240  # That is about four blocks of codes. There are at most 2 sqrt(n) lists.
-_NEIGHBOURS, _DEEPEST = 32, 96
-_PROBES, _PROBING_NS = (64, 200), 2e8
+_NEIGHBOURS, _SAMPLED_RANKS = 32, 3
+_DEPTH, _WIDEST_MEASURED = 48, 192  # Longer rows take too long to measure in l_p in every leaf.
+_WIDEST_FANOUT = 6  # Beyond it, rounds of walks improve the edges more cheaply.
+_PROBES, _PROBING_NS = (64, 160), 2e8
 _ENOUGH_COVERAGE = 0.96
 # A query loses about this for each coordinate, times the share of near pairs that the join missed.
 _NS_PER_MISSED_COORDINATE = 180
@@ -29,8 +31,12 @@ def join_lists(builder: Builder) -> Joined:
     with builder.progress.stage("finding the leaves"):
         join = LeafJoin.fit(collection, builder.rng, threads, count)
         assignments = join.assign(_worthwhile_overlap(join, builder), threads)
-        depth = min(_DEEPEST, join.depth(assignments, DEFAULT_K, 0.95))
-    neighbours = join.neighbours(assignments, _NEIGHBOURS, depth, threads, builder.progress)
+    length, depth = _NEIGHBOURS, None
+    if join.geometry.coordinates.p != 2 and collection.points[0].size <= _WIDEST_MEASURED:
+        depth = _DEPTH
+    elif join.geometry.coordinates.p != 2:  # The linking then needs more to choose from.
+        length *= 2
+    neighbours = join.neighbours(assignments, length, depth, threads, builder.progress)
     return Joined(assignments[:, 0].copy(), neighbours)
 
 
@@ -39,10 +45,10 @@ def _worthwhile_overlap(join: LeafJoin, builder: Builder) -> Overlap:
     collection = builder.collection
     plan = builder.methods.without_copies().plan(Request(_NEIGHBOURS))
     own = builder.rng.choice(collection.rows, int(np.clip(_PROBING_NS / plan.cost, *_PROBES)))
-    nearest = plan.run(Batch(collection.points[own], builder.threads)).rows
+    nearest = plan.run(Batch(collection.points[own], builder.threads)).rows[:, ::_SAMPLED_RANKS]
     slowing = builder.job.queries * _NS_PER_MISSED_COORDINATE * collection.points[0].size
     prices = {}
-    for fanout in FANOUTS:
+    for fanout in range(FANOUTS[0], _WIDEST_FANOUT + 1):
         coverage = join.coverage(nearest, fanout)
         prices[fanout] = join.cost(fanout) + slowing * (1 - coverage)
         if coverage >= _ENOUGH_COVERAGE or join.cost(fanout + 1) > min(prices.values()):

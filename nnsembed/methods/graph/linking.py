@@ -47,7 +47,9 @@ TREES = 4
 _NEIGHBOURS_IN_ORDER = 64  # the vertices are sorted by clusters, so these serve as leaf-mates too
 _TRIED_VERTICES, _WATCHED_RANK = 512, 8
 _LEAST_GAIN = 0.3  # the share of vertices that a later round must bring nearer neighbours
-_QUERIES_PER_VERTEX = 4  # With fewer to repay it, a round after a join must gain more.
+# After a join, a round's gain times the queries for each vertex must reach the first of these.
+# Under another p than 2, a walk finds much that the queries never miss, so it must gain the second.
+_REPAYING_GAIN, _LEAST_GAIN_BEYOND_L2 = 1.5, 0.6
 
 
 def build_graph(
@@ -62,7 +64,8 @@ def build_graph(
     graph.edges.fill(NONE)
     least_gain = _LEAST_GAIN
     if joined is not None:
-        least_gain *= max(1, _QUERIES_PER_VERTEX * len(codes) / builder.job.queries)
+        repaying = _REPAYING_GAIN * len(codes) / builder.job.queries
+        least_gain = max(repaying, _LEAST_GAIN / 2 if norm[0] == 2 else _LEAST_GAIN_BEYOND_L2)
     with builder.progress.stage("linking the graph", len(_BY_LEAVES) * len(codes)):
         vertices = np.arange(len(codes), dtype=np.int32)
         _link(graph, vertices, forest, builder.threads, builder.progress, joined, least_gain)

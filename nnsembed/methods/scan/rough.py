@@ -17,8 +17,8 @@ def rough_cost(collection: Collection, queries: float) -> float:
     if not isinstance(space, LpSpace) or width > _LONGEST_ROW or space.p < 1:
         return np.inf
     converting = costs.NS_PER_CONVERTED_ROW + costs.NS_PER_CONVERTED_COORDINATE * width
-    pair = costs.NS_PER_TILED_PAIR + (costs.NS_PER_TILED_COORDINATE + space.power_cost) * width
-    return pair + converting / queries
+    term = costs.NS_PER_TILED_VECTOR / _native.kernels.FLOAT_LANES + space.power_cost
+    return costs.NS_PER_TILED_PAIR + term * width + converting / queries
 
 
 def aimed_at(collection: Collection, queries: np.ndarray) -> tuple[Any, ...]:
