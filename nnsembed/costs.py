@@ -11,7 +11,7 @@ NS_PER_VECTOR_DISTANCE = 100.0
 NS_PER_DISTANCE_COORDINATE = 0.5
 NS_PER_STREAMED_VECTOR = 23.0
 NS_PER_STREAMED_COORDINATE = 0.15
-NS_PER_ANY_POWER = 1.15  # for each coordinate, under a p other than 1, 2, 4 and inf
+NS_PER_ANY_POWER = 8.0  # for each vector of coordinates, under a p other than 1, 2, 4 and inf
 NS_PER_VECTOR_EMBEDDING = 50.0
 NS_PER_EMBEDDED_COORDINATE = 4.0
 

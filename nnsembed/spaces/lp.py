@@ -60,7 +60,9 @@ class LpSpace(Space):
     @property
     def power_cost(self) -> float:
         """What it adds to raise a gap to a power that takes more than a multiplication or two."""
-        return 0.0 if self.p in (1, 2, 4, np.inf) else costs.NS_PER_ANY_POWER
+        if self.p in (1, 2, 4, np.inf):
+            return 0.0
+        return costs.NS_PER_ANY_POWER / _native.kernels.FLOAT_LANES
 
     @property
     def embedding_cost(self) -> float:

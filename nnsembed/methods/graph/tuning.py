@@ -124,7 +124,7 @@ def _trees_promise_more(walker: Walker, truth: Truth, price: float) -> bool:
     That is so where l_p and l_2 disagree: a neighbour's neighbours then say little about it.
     """
     leaves = walk_for("forest", 1, TREES * LEAF_SIZE, 0, 1)
-    if price < walker.cost(leaves, _WIDE_TREES * LEAF_SIZE / 2):
+    if price < walker.cost(leaves, _WIDE_TREES * LEAF_SIZE / 3):
         return False
     model = walker.model
     mates = model.trees.probe(model.values(truth.probes.points), TREES, leaves.entry_points)
