@@ -70,6 +70,8 @@ void translate(const std::exception_ptr& thrown, void*) {
 #define NNSEMBED_DEFINE(name, variable) NB_MODULE(name, variable)  // Expands the name first.
 
 NNSEMBED_DEFINE(NNSEMBED_MODULE, module) {
+  // The commands skip the last garbage collection, so objects in a cycle outlive the module.
+  nanobind::set_leak_warnings(false);
   nanobind::register_exception_translator(translate);
   module.attr("HAS_SHUFFLE") = nnsembed::kHasShuffle;
   module.attr("FLOAT_LANES") = nnsembed::kLanes<float>;

@@ -20,7 +20,7 @@ RANKS = {(1, 3, 10): MOST_PROBES, (30, 100): 128, (300, 1000): 32}
 _LEAST_TRUTH_NS = 4e8  # for each group of ranks
 _NS_PER_TRIAL, _FEWEST_PROBES = 4e8, 128
 _NS_PER_BLOCK, _PROBES_PER_BLOCK = 2e8, 250
-_ENOUGH_RECALL = 0.996
+_ENOUGH_RECALL, _STALLED_RECALL = 0.996, 0.9
 _LEAST_GAIN = 1.5  # An effort that saves less than this over an exact answer is the last one tried.
 _FORCED_NS = 5e4  # A forced method is tried until it costs this much more than brute force.
 # These multiply the candidates. Where the codes' norm only stands in for the true one, as for
@@ -110,6 +110,12 @@ def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
         cost = trials[-1].cost if trials else 1
         if trials:
             longest = int(min(longest, sweep.growth * round(trials[-1].candidates) + 16))
+        if (
+            sweep.slack
+            and len(trials) > 1
+            and trials[-1].recall <= trials[-2].recall > _STALLED_RECALL
+        ):
+            sweep = sweep._replace(slack=sweep.slack / 3)  # Only more candidates can help now.
         sample = truth.cut(probes=max(_FEWEST_PROBES, int(_NS_PER_TRIAL / cost)))
         size = int(np.clip(_NS_PER_BLOCK / cost, 1, _PROBES_PER_BLOCK))
         longest = min(longest, collection.vertices)
