@@ -32,12 +32,16 @@ def join_lists(builder: Builder) -> Joined:
         join = LeafJoin.fit(collection, builder.rng, threads, count)
         assignments = join.assign(_worthwhile_overlap(join, builder), threads)
     length, depth = _NEIGHBOURS, None
-    if join.geometry.coordinates.p != 2 and collection.points[0].size <= _WIDEST_MEASURED:
+    if _measures_mates(join):
         depth = _DEPTH
     elif join.geometry.coordinates.p != 2:  # The linking then needs more to choose from.
         length *= 2
     neighbours = join.neighbours(assignments, length, depth, threads, builder.progress)
     return Joined(assignments[:, 0].copy(), neighbours)
+
+
+def _measures_mates(join: LeafJoin) -> bool:
+    return join.geometry.coordinates.p != 2 and join.collection.points[0].size <= _WIDEST_MEASURED
 
 
 def _worthwhile_overlap(join: LeafJoin, builder: Builder) -> Overlap:
@@ -47,8 +51,9 @@ def _worthwhile_overlap(join: LeafJoin, builder: Builder) -> Overlap:
     own = builder.rng.choice(collection.rows, int(np.clip(_PROBING_NS / plan.cost, *_PROBES)))
     nearest = plan.run(Batch(collection.points[own], builder.threads)).rows[:, ::_SAMPLED_RANKS]
     slowing = builder.job.queries * _NS_PER_MISSED_COORDINATE * collection.points[0].size
-    prices = {}
-    for fanout in range(FANOUTS[0], _WIDEST_FANOUT + 1):
+    # Measuring the mates makes each leaf dearer, and its neighbours better.
+    prices, widest = {}, _WIDEST_FANOUT - 2 * _measures_mates(join)
+    for fanout in range(FANOUTS[0], widest + 1):
         coverage = join.coverage(nearest, fanout)
         prices[fanout] = join.cost(fanout) + slowing * (1 - coverage)
         if coverage >= _ENOUGH_COVERAGE or join.cost(fanout + 1) > min(prices.values()):
