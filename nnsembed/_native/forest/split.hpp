@@ -21,11 +21,13 @@ class Splitter {
     int32_t lowest = INT32_MAX, highest = INT32_MIN;
     for (size_t at = 0; at < members.size(); ++at) {
       require(size_t(members[at]) < values.size(), "an id is out of bounds");
+      if (at + kLead < members.size()) __builtin_prefetch(values.data() + members[at + kLead]);
       keyed_[at] = {cut.key(values[members[at]]), members[at]};
       lowest = std::min(lowest, keyed_[at].first);
       highest = std::max(highest, keyed_[at].first);
     }
     if (members.empty()) return;
+    if (int64_t{highest} - lowest == 1) return in_two(members, whole, lowest);
     if (int64_t{highest} - lowest <= int64_t(members.size())) {
       return by_counting(members, whole, lowest, highest);
     }
@@ -41,6 +43,20 @@ class Splitter {
 
  private:
   using Keyed = std::pair<int32_t, int32_t>;
+  static constexpr size_t kLead = 24;
+
+  // The two places stay in registers, where counters in memory would stall each step.
+  void in_two(std::span<int32_t> members, Bucket whole, int32_t lowest) {
+    const int32_t count = int32_t(std::ranges::count(keyed_, lowest, &Keyed::first));
+    int32_t left = 0, right = count;
+    for (const auto& [key, member] : keyed_) {
+      const int32_t is_right = key - lowest;
+      members[left + (right - left) * is_right] = member;
+      left += 1 - is_right, right += is_right;
+    }
+    buckets.push_back({whole.parent, lowest, whole.first, count});
+    buckets.push_back({whole.parent, lowest + 1, whole.first + count, right - count});
+  }
 
   void by_counting(std::span<int32_t> members, Bucket whole, int32_t lowest, int32_t highest) {
     places_.assign(highest - lowest + 1, 0);

@@ -13,21 +13,28 @@ namespace nnsembed {
 class ListChoice {
  public:
   ListChoice(std::span<const float> spreads, int halvings)
-      : spreads_(spreads), halvings_(halvings), chosen_(spreads.size()) {}
+      : spreads_(spreads),
+        halvings_(halvings),
+        chosen_(spreads.size()),
+        open_(padded<float>(spreads.size())) {}
 
   // The scores are whole vectors, and infinite where there is no list to take. The nearest list
   // comes first, and the others by number.
   std::span<const int32_t> operator()(std::span<const float> scores, double wanted) {
     const size_t lists = spreads_.size();
     f32v lowest = load(scores.data()), highest{};
+    size_t open = 0;
     for (size_t at = 0; at < lists; at += kLanes<float>) {
       const f32v some = load(&scores[at]);
+      store(&open_[open], some);
+      open += sign_bits(some < float(kInfinity)) ? kLanes<float> : 0;
       lowest = smaller(some, lowest);
       highest = larger(some < float(kInfinity) ? some : f32v{}, highest);
     }
     const float best = reduce(lowest, smaller), worst = reduce(highest, larger);
-    const float limit =
-        wanted >= double(lists) ? worst : limit_for(scores, float(wanted), best, worst);
+    const float limit = wanted >= double(lists)
+                            ? worst
+                            : limit_for({open_.data(), open}, float(wanted), best, worst);
     size_t count = 0;
     for (size_t at = 0; at < lists; at += kLanes<float>) {
       for (uint32_t bits = sign_bits(load(&scores[at]) <= limit); bits; bits &= bits - 1) {
@@ -70,6 +77,7 @@ class ListChoice {
   std::span<const float> spreads_;
   int halvings_;
   std::vector<int32_t> chosen_;
+  Aligned<float> open_;  // The vectors of scores that hold any list to take.
 };
 
 }  // namespace nnsembed

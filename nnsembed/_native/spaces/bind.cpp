@@ -130,8 +130,10 @@ nb::tuple rerank(const Collection& collection, const SearchArrays& arrays,
   without_gil([&] {
     Nearest nearest = search.nearest();
     for (size_t query = 0; query < search.size(); ++query) {
+      const std::span<const int32_t> rows = up_to_padding(view(candidates).at(query));
+      nearest.filter().fetch(rows.first(smaller(rows.size(), 3 * nearest.k())));
       nearest.start(query, search.radius(query));
-      nearest.consider(up_to_padding(view(candidates).at(query)));
+      nearest.consider(rows);
       search.finish(nearest);
     }
   });
