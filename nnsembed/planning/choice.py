@@ -29,10 +29,12 @@ def refusal(kind: type[Method], space: Space) -> str | None:
 def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
     """Add methods to the builder. Return the name of the main one, and the reason for it."""
     job, space = builder.job, builder.collection.space
+    is_open = job.method is None and not _is_trivial(builder)
     kinds = [
         kind
         for kind in kinds
-        if not refusal(kind, space) and (kind.is_required(job) or job.method in (None, kind.name))
+        if (is_open or kind.is_required(job) or kind.name == job.method)
+        and not refusal(kind, space)
     ]
     if not space.is_sparse:
         _merge_copies(kinds, builder)
@@ -63,6 +65,15 @@ def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
     if type(main) is thrifty:  # Nothing took its queries after all.
         _rebuild(main, builder)
     return main.name, reason or main.explain(builder)
+
+
+def _is_trivial(builder: Builder) -> bool:
+    """Whether brute force would be done before the other methods had even been priced."""
+    job, collection = builder.job, builder.collection
+    if job.is_kept or collection.space.is_sparse:
+        return False
+    pairs = job.queries * collection.vertices
+    return pairs * collection.space.streaming_cost < costs.NS_PER_CHOICE_OF_METHODS
 
 
 def _promises_to_pay(estimate: Estimate | None, rival: float, builder: Builder) -> bool:

@@ -122,9 +122,9 @@ def registered():
 
 @pytest.mark.parametrize("method", ["auto", "every-row"])
 def test_a_line_in_the_registry_adds_a_method_everywhere(registered, method, tmp_path):
-    points, queries = np.split(gaussian(105, 40), [100])
+    points, queries = np.split(gaussian(200, 40), [100])
     table = oracles.distance_table(queries, points, 2)
-    index = nnsembed.build(np.vstack([points, queries]), method=method)
+    index = nnsembed.build(np.vstack([points, queries[:5]]), method=method)
     index.remove(range(100, 105))
     index.save(tmp_path / "index")
     loaded = nnsembed.load(tmp_path / "index")
