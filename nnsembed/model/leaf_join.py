@@ -13,7 +13,7 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.arrays import NONE, Lists, aligned_empty, padded
-from nnsembed.model.router import Grid, Overlap, Router, remoteness, table_and_rows
+from nnsembed.model.router import Grid, Overlap, Router, grouped, remoteness, table_and_rows
 from nnsembed.model.router_training import Geometry
 from nnsembed.parallel import blocks, for_each
 from nnsembed.progress import Progress
@@ -171,13 +171,6 @@ def joining_cost(collection: Collection, fanout: float, count: int, leaves: int 
 
 def _cheapest_leaves(collection: Collection) -> int:
     return 1 + collection.vertices // _POINTS_PER_CENTROID
-
-
-def grouped(assignments: np.ndarray, lists: int) -> Lists:
-    """Turn each vertex's padded row of lists into each list's vertices, rising."""
-    starts, members = np.empty(lists + 1, np.int64), np.empty(assignments.size, np.int32)
-    _native.kernels.group_by_list(assignments, starts, members)
-    return Lists(starts, members[: starts[-1]])
 
 
 def _in_blocks(leaves: Lists) -> Iterator[Lists]:

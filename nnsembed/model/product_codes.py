@@ -8,6 +8,7 @@ import numpy as np
 
 from nnsembed.arrays import LINE_BYTES, NONE, padded, spans
 from nnsembed.model.components import product
+from nnsembed.model.router import grouped
 from nnsembed.storage.container import array_field
 
 CELLS, RUN, BLOCK_ROWS = 16, 8, LINE_BYTES  # See _native/ivf/product_scan.hpp.
@@ -76,11 +77,8 @@ def spreads_of(squares: np.ndarray) -> np.ndarray:
 
 def members_by_list(assignments: np.ndarray, lists: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the size of each list, and their vertices in padded blocks: (blocks, 64) int32."""
-    sizes = np.bincount(assignments, minlength=lists).astype(np.int32)
-    counts = -(-sizes // BLOCK_ROWS)
+    listed = grouped(assignments, lists)
+    counts = -(-listed.sizes // BLOCK_ROWS)
     members = np.full((counts.sum(), BLOCK_ROWS), NONE, np.int32)
-    # NumPy sorts 16-bit keys by radix, which is several times as quick.
-    keys = assignments.astype(np.uint16) if lists <= 1 << 16 else assignments
-    places = spans(BLOCK_ROWS * (np.cumsum(counts) - counts), sizes)
-    members.ravel()[places] = np.argsort(keys, kind="stable")
-    return sizes, members
+    members.ravel()[spans(BLOCK_ROWS * (np.cumsum(counts) - counts), listed.sizes)] = listed.items
+    return listed.sizes.astype(np.int32), members

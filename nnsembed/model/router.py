@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nnsembed import _native
-from nnsembed.arrays import NONE, real_rows
+from nnsembed.arrays import NONE, Lists, real_rows
 from nnsembed.parallel import blocks, for_each
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
@@ -48,6 +48,14 @@ def remoteness(squares: np.ndarray) -> np.ndarray:
     return (squares.clip(nearest, 1e18) / nearest - 1) * np.arange(
         1, squares.shape[1] + 1, dtype="f4"
     )
+
+
+def grouped(assignments: np.ndarray, lists: int) -> Lists:
+    """Turn each point's list, or its padded row of lists, into each list's points, rising."""
+    starts, members = np.empty(lists + 1, np.int64), np.empty(assignments.size, np.int32)
+    table = assignments.astype(np.int32, copy=False).reshape(len(assignments), -1)
+    _native.kernels.group_by_list(table, starts, members)
+    return Lists(starts, members[: starts[-1]])
 
 
 def table_and_rows(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsembed import _native
-from nnsembed.model.router import Grid, Router, table_and_rows
+from nnsembed.model.router import Grid, Router, grouped, table_and_rows
 from nnsembed.parallel import blocks, for_each, ordered_map, row_blocks
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
@@ -91,10 +91,8 @@ def _grow(images: np.ndarray, lists: int, is_spherical: bool, threads: int) -> R
     count = max(1, round(lists**0.5))
     branches = _k_means(images[: _POINTS_PER_BRANCH * count], count, is_spherical)
     assignments = _assign(_flat(branches), images, threads)
-    groups = np.split(
-        np.argsort(assignments, kind="stable"), np.bincount(assignments).cumsum()[:-1]
-    )
-    groups = [group for group in groups if len(group)]
+    listed = grouped(assignments, count)
+    groups = [group for group in np.split(listed.items, listed.starts[1:-1]) if len(group)]
 
     def leaves_of(group: np.ndarray) -> np.ndarray:
         share = max(1, round(lists * len(group) / len(images)))

@@ -8,17 +8,21 @@ import numpy as np
 
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.planning.curves import Curve
-from nnsembed.planning.job import Job
+from nnsembed.planning.job import DEFAULT_EXPECT, Job
 from nnsembed.planning.method import Builder, Method
 from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Request
 from nnsembed.planning.probes import MOST_PROBES, Probes
-from nnsembed.planning.truth import FEWEST_EXACT, Truth, WideSearch
+from nnsembed.planning.truth import FEWEST_EXACT, Allowance, Truth, WideSearch
 
 # These ranks share their true neighbours, and get so many probes. A larger k needs fewer, since it
 # averages over more neighbours.
 RANKS = {(1, 3, 10): MOST_PROBES, (30, 100): 128, (300, 1000): 32}
-_LEAST_TRUTH_NS = 4e8  # for each group of ranks
+_FEW_RANKS: dict[tuple[int, ...], int] = {(1, 10): MOST_PROBES, (100,): 64}
+_QUERIES_FOR_ALL_PROBES, _QUERIES_FOR_ALL_RANKS = 50_000, 250_000
+_LEAST_TRUTH_NS = 2e8  # Each group of ranks gets this, if it gets all the probes.
+_QUERIES_PER_PROBE = 6  # All the trials of one rank cost each probe about so many queries.
 _NS_PER_TRIAL, _FEWEST_PROBES = 4e8, 128
+_HIGH_RECALL_NS = 300  # A trial above the default recall gets this for each expected query.
 _NS_PER_BLOCK, _PROBES_PER_BLOCK = 2e8, 250
 _ENOUGH_RECALL, _STALLED_RECALL = 0.996, 0.9
 _LEAST_GAIN = 1.5  # An effort that saves less than this over an exact answer is the last one tried.
@@ -58,8 +62,14 @@ def usable_ranks(ranks: Iterable[int], vertices: int) -> list[int]:
     return [k for k in ranks if k + 2 <= vertices and (k <= 10 or 10 * k <= vertices)]
 
 
-def least_calibration_cost(exact_cost: float) -> float:
-    return _LEAST_TRUTH_NS + 4 * FEWEST_EXACT * exact_cost
+def calibration_cost(job: Job, query_cost: float, exact_cost: float) -> float:
+    """Price the true neighbours and the trials, for a method whose query costs so much."""
+    allowance, ranks = _allowance(job, 0), _ranks_for(job)
+    truths = (
+        max(FEWEST_EXACT * exact_cost, min(allowance.budget, count * exact_cost))
+        for count in ranks.values()
+    )
+    return sum(truths) + _QUERIES_PER_PROBE * allowance.probes * query_cost * sum(map(len, ranks))
 
 
 def find_truths(
@@ -67,20 +77,30 @@ def find_truths(
 ) -> list[Truth]:
     """Find the true neighbours for each rank that the job needs, by rising k."""
     methods = builder.methods.followed_by(method).without_copies()
-    truth, truths, budget = None, list[Truth](), max(budget, _LEAST_TRUTH_NS)
+    truth, truths, allowance = None, list[Truth](), _allowance(builder.job, budget)
     with builder.progress.stage("finding true neighbours"):
         for ranks, count in reversed(_ranks_for(builder.job).items()):
             if usable := usable_ranks(ranks, methods.collection.vertices):
                 some = probes.part(slice(count))
                 truth = Truth.find(
-                    methods, widely, some, usable[-1], truth, budget, builder.threads
+                    methods, widely, some, usable[-1], truth, allowance, builder.threads
                 )
                 truths = [*(truth.cut(k=k) for k in usable), *truths]
     return truths
 
 
+def _allowance(job: Job, budget: float) -> Allowance:
+    """Fewer probes need a wider margin on the recall, which each of the job's queries pays for."""
+    # A kept index is measured on stand-ins, which say less of its queries.
+    enough = DEFAULT_EXPECT if job.is_kept else _QUERIES_FOR_ALL_PROBES
+    share = min(1, math.sqrt(job.queries / enough))
+    return Allowance(max(budget, share * _LEAST_TRUTH_NS), round(share * MOST_PROBES))
+
+
 def _ranks_for(job: Job) -> dict[tuple[int, ...], int]:
     """A one-step job needs its own k alone, and ten neighbours to see how distances grow."""
+    if job.is_kept and job.queries < _QUERIES_FOR_ALL_RANKS:
+        return _FEW_RANKS
     if job.is_kept or not ((k := job.request.k) and job.request.is_plain):
         return dict(RANKS.items())
     count = next((count for ranks, count in RANKS.items() if k <= 2 * ranks[-1]), 0)
@@ -116,7 +136,10 @@ def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
             and trials[-1].recall <= trials[-2].recall > _STALLED_RECALL
         ):
             sweep = sweep._replace(slack=sweep.slack / 3)  # Only more candidates can help now.
-        sample = truth.cut(probes=max(_FEWEST_PROBES, int(_NS_PER_TRIAL / cost)))
+        budget = _NS_PER_TRIAL
+        if trials and trials[-1].recall >= DEFAULT_RECALL and enough == 1:
+            budget = min(budget, _HIGH_RECALL_NS * builder.job.queries)
+        sample = truth.cut(probes=max(_FEWEST_PROBES, int(budget / cost)))
         size = int(np.clip(_NS_PER_BLOCK / cost, 1, _PROBES_PER_BLOCK))
         longest = min(longest, collection.vertices)
         trials.append(_try(sweep, sample, effort, longest, enough, size, builder.threads))
@@ -145,11 +168,18 @@ def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
 
 
 def recall_bound(recalls: np.ndarray, truth: Truth) -> float:
+    """Bound the mean from below. Near 1, the probes with an exact truth may give more than all."""
+    bound = _cautious_mean(recalls, truth.k) - truth.doubt
+    if recalls.mean() > 1 - 2 * truth.doubt:
+        bound = max(bound, _cautious_mean(recalls[: truth.exact], truth.k))
+    return max(0.0, bound)
+
+
+def _cautious_mean(recalls: np.ndarray, k: int) -> float:
     """Return the mean, less a margin for its error, and less a miss that the sample was spared."""
     error = recalls.std() / math.sqrt(len(recalls))
     margin = max(_LEAST_CONFIDENCE * error, min(_CONFIDENCE * error - _TOLERANCE, 2 * error))
-    unseen = 1 / (len(recalls) * math.sqrt(truth.k))
-    return max(0.0, float(recalls.mean() - margin - unseen - truth.doubt))
+    return float(recalls.mean() - margin - 1 / (len(recalls) * math.sqrt(k)))
 
 
 def _has_levelled_off(trials: list[_Trial], truth: Truth) -> bool:

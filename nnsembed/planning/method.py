@@ -24,6 +24,7 @@ from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
 _MOST_PLANS = 256
+_SHIFT_SAMPLE = 1 << 17
 _COUNTING_SHARE = 1 / 32  # This much of a job may go to pricing a method on sample queries.
 
 
@@ -246,8 +247,11 @@ class Builder:
     def embedding(self) -> MazurMap:
         if self.model:
             return self.model.embedding
+        points = self.collection.points
+        if not self.job.guarantee:  # Only the speed of a search then depends on the shift.
+            points = points[:: len(points) // _SHIFT_SAMPLE + 1]
         with self.progress.stage("fitting the embedding"), np.errstate(all="ignore"):
-            return MazurMap.fit(self.collection.space, self.collection.points, threads=self.threads)
+            return MazurMap.fit(self.collection.space, points, threads=self.threads)
 
     def repays(self, saving: float, build_cost: float) -> bool:
         """Whether a saving on each of the job's queries adds up to more than a build's cost."""

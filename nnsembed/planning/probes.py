@@ -38,6 +38,12 @@ class Probes(NamedTuple):
         return cls(queries, np.empty((len(queries), 0), np.int32))
 
     @classmethod
+    def own(cls, collection: Collection, rng: "np.random.Generator") -> Self:
+        """Draw points, and hide each from itself."""
+        own = rng.choice(collection.vertices, min(MOST_PROBES, collection.vertices), replace=False)
+        return cls(collection.points[collection.rows[own]], own[:, None].astype(np.int32))
+
+    @classmethod
     def from_collection(
         cls,
         collection: Collection,
@@ -49,8 +55,7 @@ class Probes(NamedTuple):
         Args:
             candidates: a quick search, which gives so many vertices near each probe.
         """
-        own = rng.choice(collection.vertices, min(MOST_PROBES, collection.vertices), replace=False)
-        probes = cls(collection.points[collection.rows[own]], own[:, None].astype(np.int32))
+        probes = cls.own(collection, rng)
         near = candidates(probes, _MOST_COPIES + 1)
         apart = collection.distances(probes.points, Lists.of_rows(collection.rows_of(near)))
         apart = apart.reshape(near.shape)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,10 +15,18 @@ from nnsembed.spaces.collection import ROUNDED_UP, Collection
 
 FEWEST_EXACT = 32  # Fewer probes would say too little of any recall.
 _CHECKED = 128  # On so many probes, a wide search is compared with the exact answers.
-_TRUSTED_MISSES = 0.004
+_TRUSTED_MISSES = 0.0125
+_BREADTHS = 1, 3
 
-# It gives each probe's k + 1 nearest, all but surely.
-WideSearch = Callable[[Probes, int], Answers]
+# It gives each probe's k + 1 nearest, all but surely. The last argument multiplies its effort.
+WideSearch = Callable[[Probes, int, int], Answers]
+
+
+class Allowance(NamedTuple):
+    """What may go into the true neighbours of some probes."""
+
+    budget: float  # Exact searches may cost this much.
+    probes: int = 0  # If those reach fewer probes, a wide search takes the rest of so many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +47,7 @@ class Truth:
         probes: Probes,
         k: int,
         known: Self | None,
-        budget: float,
+        allowance: Allowance,
         threads: int,
     ) -> Self:
         """Search exactly while the budget lasts, and then `widely` if that has agreed so far.
@@ -51,22 +59,29 @@ class Truth:
         collection, count = methods.collection, len(probes.points)
         request = Request(k + 1 + probes.hidden.shape[1])
 
-        def neighbours(start: int, stop: int, search: WideSearch | None = None) -> Answers:
+        def neighbours(start: int, stop: int, breadth: int = 0) -> Answers:
             some = probes.part(slice(start, stop))
             batch = Batch(some.points, threads)
-            found = search(some, k) if search else methods.search(request, batch)
+            found = (
+                widely(some, k, breadth) if widely and breadth else methods.search(request, batch)
+            )
             return found.keep(~rowwise_isin(found.rows, collection.rows_of(some.hidden)), k + 1)
 
         done = min(count, known.exact) if known else 0
-        exact = min(count, max(FEWEST_EXACT, done + int(budget / methods.plan(request).cost)))
+        affordable = int(allowance.budget / methods.plan(request).cost)
+        exact, count = (
+            min(count, max(FEWEST_EXACT, done + affordable)),
+            min(count, allowance.probes),
+        )
         found = [known.cut(done, k).nearest] if known else []
         found, doubt = [*found, neighbours(done, exact)], 0.0
-        if widely and exact < count:
+        for breadth in _BREADTHS if widely and exact < count else ():
             checked = min(exact, _CHECKED)
             radii = _joined(found).distances[:checked, k - 1, None] * ROUNDED_UP
-            misses = float((neighbours(0, checked, widely).distances[:, :k] > radii).mean())
+            misses = float((neighbours(0, checked, breadth).distances[:, :k] > radii).mean())
             if misses <= _TRUSTED_MISSES:
-                found, doubt = [*found, neighbours(exact, count, widely)], misses
+                found, doubt = [*found, neighbours(exact, count, breadth)], misses
+                break
         nearest = _joined(found)
         return cls(collection, probes.part(slice(len(nearest.rows))), nearest, exact, doubt)
 

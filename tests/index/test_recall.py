@@ -113,7 +113,7 @@ def test_for_unusual_queries_after_calibrating_on_their_like(case_of):
 
 def test_through_the_forest_where_lp_and_l2_disagree():
     """Under l_8 a few spikes decide who is nearest. Under l_2 the noise around them would."""
-    rng, count = np.random.default_rng(0), 16_000
+    rng, count = np.random.default_rng(0), 8000  # More points would get lists, which do as well.
     spikes, signs = np.zeros((count, 512), np.float32), rng.choice([-1, 1], (count, 4))
     np.put_along_axis(spikes, rng.integers(0, 512, (count, 4)), signs, axis=1)
 

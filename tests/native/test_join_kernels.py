@@ -9,8 +9,8 @@ from support.samples import gaussian
 
 from nnsembed.arrays import NONE
 from nnsembed.methods.join.descent import Descent
-from nnsembed.model.leaf_join import LeafJoin, grouped
-from nnsembed.model.router import Overlap
+from nnsembed.model.leaf_join import LeafJoin
+from nnsembed.model.router import Overlap, grouped
 from nnsembed.progress import Progress
 from nnsembed.spaces import LpSpace
 from nnsembed.spaces.collection import Collection

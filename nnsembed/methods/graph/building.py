@@ -18,7 +18,7 @@ from nnsembed.planning.method import Builder
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 
-_BYTES_PER_VERTEX = 600  # A build needs this much at its peak, besides the codes.
+_BYTES_PER_VERTEX = 900  # A build needs this much at its peak, besides the codes.
 
 
 def build_walker(builder: Builder) -> Walker:

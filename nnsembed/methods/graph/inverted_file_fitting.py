@@ -7,8 +7,8 @@ from nnsembed.methods.graph.inverted_file import (
     nearest_cells,
     squared_distances,
 )
-from nnsembed.model.leaf_join import grouped
 from nnsembed.model.product_codes import Codebook, fit_codebook, spreads_of, subspaces_of
+from nnsembed.model.router import grouped
 
 _FEWEST_VERTICES = 8192
 _WIDEST_ROW = 4096  # grouping the columns is quadratic

@@ -14,7 +14,7 @@ from nnsembed.methods.graph.settings import Settings
 from nnsembed.methods.graph.walker import Walker, descending_cost, visiting_cost
 from nnsembed.methods.graph.walks import Attempt, BeamWidth, Setting, Walk
 from nnsembed.planning.approximate import ApproximateMethod
-from nnsembed.planning.calibration import find_truths, least_calibration_cost
+from nnsembed.planning.calibration import calibration_cost, find_truths
 from nnsembed.planning.curves import Calibration
 from nnsembed.planning.method import Builder, Estimate, Methods, Site
 from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Plan, Request
@@ -48,7 +48,7 @@ class GraphSearch(ApproximateMethod):
         codes = hardness * costs.CODES_PER_EASY_QUERY * max(1, k / DEFAULT_K) ** 0.6
         query = descending_cost(collection, 4) + 2 * k * space.distance_cost
         query += codes * visiting_cost(collection.points[0].size / 2)
-        build = _linking_cost(collection) + least_calibration_cost(builder.query_cost)
+        build = _linking_cost(collection) + calibration_cost(builder.job, query, builder.query_cost)
         # A proof still needs an exact search, which the walk only shortens.
         proving = builder.query_cost * (1 - request.c**-2)
         return Estimate(build, _LEAST_GAIN * query + proving)

@@ -132,12 +132,10 @@ def _trees_promise_more(walker: Walker, truth: Truth, price: float) -> bool:
     return hits.mean() >= _PROMISING_HITS * truth.k
 
 
-def _search_widely(walker: Walker, threads: int, probes: Probes, k: int) -> Answers:
-    beam, collection = BeamWidth(1, 256 + 2 * k, 512 + 4 * k, 1.0), walker.collection
-    walk, blind = (
-        Walk(walker.model.trees.size, 256, (beam,), 256 + 4 * k),
-        collection.without_copies(),
-    )
+def _search_widely(walker: Walker, threads: int, probes: Probes, k: int, breadth: int) -> Answers:
+    width, collection = breadth * (256 + 2 * k), walker.collection
+    beam, blind = BeamWidth(1, width, 2 * width, 1.0), collection.without_copies()
+    walk = Walk(walker.model.trees.size, 256, (beam,), width + 2 * k)
 
     def answer(block: slice) -> Answers:
         some = probes.part(block)

@@ -13,14 +13,20 @@ from nnsembed.arrays import NONE, Answers
 from nnsembed.methods.ivf.lists import Lists, scanning_cost
 from nnsembed.model.router_training import Geometry
 from nnsembed.planning.approximate import ApproximateMethod
-from nnsembed.planning.calibration import Sweep, find_truths, measure_curve, neighbour_growth
+from nnsembed.planning.calibration import (
+    Sweep,
+    calibration_cost,
+    find_truths,
+    measure_curve,
+    neighbour_growth,
+)
 from nnsembed.planning.curves import Calibration, Curve
 from nnsembed.planning.job import DEFAULT_EXPECT
 from nnsembed.planning.method import Builder, Estimate, Methods, Site
 from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
-from nnsembed.planning.probes import MOST_PROBES, Probes
+from nnsembed.planning.probes import Probes
 from nnsembed.planning.top_k import Tentative, TopK, tentative_in_blocks
-from nnsembed.planning.truth import FEWEST_EXACT, Truth
+from nnsembed.planning.truth import Truth
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
@@ -28,8 +34,7 @@ _FEWEST_POINTS = 4096  # Among fewer, a query would scan most lists.
 _WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
 _SMALLEST_LIST = 200  # A list's table costs as much as scanning about so many members.
 _TYPICAL_LISTS, _TYPICAL_CANDIDATES = 30, 6  # A query takes these, and so many for each neighbour.
-_CALIBRATION_QUERIES = 6 * MOST_PROBES  # Its searches cost about as much as so many queries.
-_TRUTH_SHARE = 0.1  # The probes' true neighbours may cost this share of the job's queries.
+_TRUTH_SHARE = 0.03  # The probes' true neighbours may cost this share of the job's queries.
 _LEAST_GAIN = 1.3  # It must promise this over the exact methods, since it can miss.
 _EFFORT_STEP = 1.5  # Between wider steps, an interpolated recall is too high.
 _SLACK = 1.0  # More lists cannot mend what too few candidates lose.
@@ -81,7 +86,7 @@ class IvfSearch(ApproximateMethod):
         routing = 4 * math.sqrt(total) * costs.NS_PER_ROUTED_COORDINATE
         each = costs.NS_PER_LISTED_POINT + (costs.NS_PER_LISTED_COORDINATE + routing) * width
         exact = min(builder.query_cost, count * collection.space.streaming_cost)
-        calibrating = _CALIBRATION_QUERIES * query + 4 * FEWEST_EXACT * exact
+        calibrating = calibration_cost(job, query, exact)
         proving = exact * (1 - request.c**-2)
         return Estimate(
             costs.NS_PER_CODEBOOK_SETUP + count * each + calibrating, _LEAST_GAIN * query + proving
@@ -210,8 +215,10 @@ class IvfSearch(ApproximateMethod):
         ranked = self.lists.rank(probes.points, lists, count + probes.hidden.shape[1])
         return probes.unhidden(ranked.vertices, count)
 
-    def _search_widely(self, threads: int, probes: Probes, k: int) -> Answers:
-        setting = _Setting(k + 1, 6.0 * _TYPICAL_LISTS, 200 + 10 * k, math.inf)
+    def _search_widely(self, threads: int, probes: Probes, k: int, breadth: int) -> Answers:
+        setting = _Setting(
+            k + 1, 6.0 * breadth * _TYPICAL_LISTS, breadth * (300 + 10 * k), math.inf
+        )
         blind = self.collection.without_copies()
 
         def answer(block: slice) -> Answers:

@@ -14,9 +14,9 @@ from nnsembed.planning.calibration import recall_bound
 from nnsembed.planning.exact import settled_own
 from nnsembed.planning.method import Builder, Estimate, Method, Methods
 from nnsembed.planning.plans import Batch, Plan, Request
-from nnsembed.planning.probes import MOST_PROBES, Probes
+from nnsembed.planning.probes import Probes
 from nnsembed.planning.top_k import Tentative
-from nnsembed.planning.truth import Truth
+from nnsembed.planning.truth import Allowance, Truth
 from nnsembed.spaces import Space
 
 _FEWEST_POINTS, _LARGEST_K, _HIGHEST_RECALL = 4096, 64, 0.99
@@ -109,12 +109,11 @@ def _list_length(k: int) -> int:
 
 def _true_neighbours(builder: Builder, k: int) -> Truth:
     collection, methods = builder.collection, builder.methods.without_copies()
-    own = builder.rng.choice(collection.vertices, MOST_PROBES, replace=False).astype(np.int32)
-    probes = Probes(collection.points[collection.rows[own]], own[:, None])
+    probes = Probes.own(collection, builder.rng)
     budget = _TRUTH_SHARE * joining_cost(collection, _TYPICAL_FANOUT, _list_length(k))
     budget = max(budget, _FEWEST_PROBES * methods.plan(Request(k + 2)).cost)
     with builder.progress.stage("finding true neighbours"):
-        return Truth.find(methods, None, probes, k, None, budget, builder.threads)
+        return Truth.find(methods, None, probes, k, None, Allowance(budget), builder.threads)
 
 
 def _joined(builder: Builder, truth: Truth) -> Descent | None:
