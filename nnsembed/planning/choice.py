@@ -29,14 +29,15 @@ def refusal(kind: type[Method], space: Space) -> str | None:
 def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
     """Add methods to the builder. Return the name of the main one, and the reason for it."""
     job, space = builder.job, builder.collection.space
-    is_open = job.method is None and not _is_trivial(builder)
+    is_trivial = _is_trivial(builder)
+    is_open = job.method is None and not is_trivial
     kinds = [
         kind
         for kind in kinds
         if (is_open or kind.is_required(job) or kind.name == job.method)
         and not refusal(kind, space)
     ]
-    if not space.is_sparse:
+    if not (space.is_sparse or is_trivial):
         _merge_copies(kinds, builder)
     main, reason, thrifty = None, "", None
     for place, kind in enumerate(kinds):
@@ -68,12 +69,12 @@ def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
 
 
 def _is_trivial(builder: Builder) -> bool:
-    """Whether brute force would be done before the other methods had even been priced."""
+    """Whether brute force would be done before any other method had even been set up."""
     job, collection = builder.job, builder.collection
     if job.is_kept or collection.space.is_sparse:
         return False
     pairs = job.queries * collection.vertices
-    return pairs * collection.space.streaming_cost < costs.NS_PER_CHOICE_OF_METHODS
+    return pairs * collection.space.streaming_cost < costs.NS_PER_TREE_SETUP
 
 
 def _promises_to_pay(estimate: Estimate | None, rival: float, builder: Builder) -> bool:

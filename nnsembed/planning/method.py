@@ -24,7 +24,7 @@ from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
 _MOST_PLANS = 256
-_SHIFT_SAMPLE = 1 << 17
+_SHIFT_POINTS = 1 << 15
 _COUNTING_SHARE = 1 / 32  # This much of a job may go to pricing a method on sample queries.
 
 
@@ -249,7 +249,7 @@ class Builder:
             return self.model.embedding
         points = self.collection.points
         if not self.job.guarantee:  # Only the speed of a search then depends on the shift.
-            points = points[:: len(points) // _SHIFT_SAMPLE + 1]
+            points = points[:: len(points) // _SHIFT_POINTS + 1]
         with self.progress.stage("fitting the embedding"), np.errstate(all="ignore"):
             return MazurMap.fit(self.collection.space, points, threads=self.threads)
 

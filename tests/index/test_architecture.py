@@ -122,7 +122,7 @@ def registered():
 
 @pytest.mark.parametrize("method", ["auto", "every-row"])
 def test_a_line_in_the_registry_adds_a_method_everywhere(registered, method, tmp_path):
-    points, queries = np.split(gaussian(200, 40), [100])
+    points, queries = np.split(gaussian(600, 40), [100])
     table = oracles.distance_table(queries, points, 2)
     index = nnsembed.build(np.vstack([points, queries[:5]]), method=method)
     index.remove(range(100, 105))

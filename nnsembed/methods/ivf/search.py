@@ -31,6 +31,7 @@ from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
 _FEWEST_POINTS = 4096  # Among fewer, a query would scan most lists.
+_FEWEST_QUERIES = 200  # With fewer, calibrating would answer a good part of them exactly.
 _WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
 _SMALLEST_LIST = 200  # A list's table costs as much as scanning about so many members.
 _TYPICAL_LISTS, _TYPICAL_CANDIDATES = 30, 6  # A query takes these, and so many for each neighbour.
@@ -71,6 +72,8 @@ class IvfSearch(ApproximateMethod):
         job, collection = builder.job, builder.collection
         count, request, width = collection.vertices, job.request, collection.points[0].size
         if count < _FEWEST_POINTS or (request.recall == 1 and not request.effort):
+            return None
+        if job.queries < _FEWEST_QUERIES:
             return None
         if job.is_kept and job.is_first and job.queries >= min(count, DEFAULT_EXPECT):
             return None

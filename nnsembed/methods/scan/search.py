@@ -24,6 +24,7 @@ from nnsembed.storage.container import number_field
 
 _FEWEST_TO_ENCODE, _FEWEST_TO_SORT = 256, 2048  # Among fewer points, bounds rule out too few.
 _FEWEST_TO_COUNT = 64  # So few queries cannot repay a better choice of codes.
+_CODES_GAIN = 0.8  # Codes must promise this share of the cost, since their price is a guess.
 _SORTING_GAIN = 0.3  # This share of the cost is saved if near points share their blocks.
 # Until they are counted, a query is taken to read this share of the codes and to measure so many.
 _TYPICAL_COLUMNS, _TYPICAL_SURVIVORS = 0.7, 200.0
@@ -56,7 +57,8 @@ class Scan(Method):
     def estimate(cls, builder: Builder) -> Estimate:
         scan, request = cls._plain(builder), builder.job.request
         plain, count = scan._cost(request), builder.collection.vertices
-        if count < _FEWEST_TO_ENCODE or (bounded := scan._bounded_cost(request, count)) >= plain:
+        bounded = scan._bounded_cost(request, count)
+        if count < _FEWEST_TO_ENCODE or bounded >= _CODES_GAIN * plain:
             return Estimate(0.0, plain)
         encoding = costs.NS_PER_FITTED_COLUMN + costs.NS_PER_ENCODED_COORDINATE * count
         fixed = costs.NS_PER_SCAN_SETUP + costs.NS_PER_ENCODED_POINT * count
