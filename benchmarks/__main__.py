@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    audits,
     baseline,
     building,
     costs,
@@ -42,6 +43,8 @@ _ORDER: list[Section] = [
     queries.matrices,
     queries.exact,
     queries.recall,
+    audits.audit,
+    audits.hard_cases,
     jobs.nearest,
     jobs.few_matrices,
     jobs.sides,

@@ -79,6 +79,9 @@ class Answers(NamedTuple):
             whole.evaluations[places] += part.evaluations
         return whole
 
+    def only(self, queries: slice | np.ndarray) -> Self:
+        return type(self)(*(part[queries] for part in self))
+
     def replaced(self, places: np.ndarray, better: "Answers") -> Self:
         return self.gathered(len(self.rows), [(slice(None), self), (places, better)])
 
@@ -121,6 +124,14 @@ def spans(first: np.ndarray, count: np.ndarray) -> np.ndarray:
     """The ranges [first, first + count), concatenated."""
     ends = np.cumsum(count)
     return np.repeat(first - (ends - count), count) + np.arange(count.sum())
+
+
+def scattered(count: int, most: int) -> np.ndarray:
+    """List distinct places below `count`, such that the first few always lie evenly apart."""
+    step = round(count * (math.sqrt(5) - 1) / 2)
+    while math.gcd(step, count) > 1:
+        step += 1
+    return (count // 2 + step * np.arange(min(count, most))) % count
 
 
 def rowwise_isin(ids: np.ndarray, others: np.ndarray) -> np.ndarray:

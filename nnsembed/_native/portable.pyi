@@ -278,7 +278,7 @@ def graph_plan(
     index: GraphIndex,
     k: int,
     walk: _Walk,
-    tolerances: list[tuple[float, float]],
+    tolerances: list[tuple[float, float, float]],
     look_up: ndarray | None,
     /,
 ) -> GraphPlan: ...

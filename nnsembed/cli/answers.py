@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import click
@@ -9,17 +10,25 @@ import numpy as np
 
 from nnsembed import formats
 from nnsembed.cli import options
+from nnsembed.cli.audit import AuditLog, TrickleAudit
 from nnsembed.cli.check import RecallCheck
 from nnsembed.cli.inputs import matching
+from nnsembed.errors import NnsembedError
 from nnsembed.formats.results import ResultWriter, open_results
 from nnsembed.index import Index
+from nnsembed.index.snapshot import Snapshot
 from nnsembed.neighbours import Neighbours
+from nnsembed.planning.plans import DEFAULT_K
+from nnsembed.recall.audit import FEWEST_AUDITED
 from nnsembed.spaces import Space
+from nnsembed.spaces.sparse_rows import stacked
 
 _BLOCK_CELLS = 1 << 19  # neighbours held at once
 _WORST_BLOCK_CELLS = 1 << 24  # the same, should a range query suddenly match every point
 _FIRST_BLOCK_ROWS = 256
 _BLOCK_SECONDS = 0.5
+_JOINED_BYTES = 1 << 25
+_AUDITED_RANGE = 1000  # An audit of a trickle looks at so many points of each range.
 # Arrays are padded to k columns, but a k beyond this and beyond the index just means "all".
 _WIDEST_PADDING = 4096
 
@@ -47,13 +56,14 @@ class Output(NamedTuple):
     def taken_from(cls, flags: dict[str, Any]) -> Self:
         return cls(*map(flags.pop, ("output", "output_format", "no_header", "stats", "check")))
 
-    def write(self, index: Index, answers: Answers, search: dict[str, Any]) -> None:
+    def write(self, index: Index, answers: Answers, search: dict[str, Any], log: AuditLog) -> None:
         check = RecallCheck(index, search, self.check) if self.check else None
         is_ragged = search["within"] is not None and search["k"] is None
         with open_results(
             self.path, self.format, header=not self.no_header, ragged=is_ragged
         ) as writer:
             figures = _write(answers, writer, check)
+        figures["audit"] = log.report()
         if check:
             figures["check"] = check.report()
         if self.stats:
@@ -79,35 +89,76 @@ def read_queries(
         yield queries
 
 
-def answer_own_points(index: Index, search: dict[str, Any]) -> Answers:
+def answer_own_points(index: Index, search: dict[str, Any], log: AuditLog) -> Answers:
     """The neighbour graph, numbered by id."""
     names = ("k", "recall", "effort", "exact", "c", "p", "threads")
     given = {name: search[name] for name in names if search.get(name) is not None}
-    yield _timed(lambda: index.neighbour_graph(**given), None, np.asarray(index.ids))
+    answer = _timed(lambda: index.neighbour_graph(**given), None, np.asarray(index.ids))
+    log.add(answer.found.audit, len(index))
+    yield answer
 
 
-def answer_queries(index: Index, batches: Iterable[np.ndarray], search: dict[str, Any]) -> Answers:
-    """The answers, each as soon as its query has arrived. There is at least a block."""
+def answer_queries(
+    index: Index, batches: Iterable[Any], search: dict[str, Any], log: AuditLog, is_live: bool
+) -> Answers:
+    """The answers in blocks, of which there is at least one.
 
-    def answer(queries: np.ndarray, first: int) -> Answer:
-        numbers = np.arange(first, first + len(queries))
-        return _timed(lambda: index.query(queries, **search), queries, numbers)
-
+    Args:
+        is_live: the queries come from a pipe, so each is answered as soon as it has arrived.
+    """
+    threads = search["threads"]
+    request = index._request(**{key: value for key, value in search.items() if key != "threads"})
     # Asking nothing refuses bad options before any input is awaited.
-    nothing = answer(index._space.check([]), first=0)
-    pace = _Pace(len(index), search)
-    answered = 0
+    nothing = _timed(partial(index.query, index._space.check([]), **search), None, np.arange(0))
+    is_audited = 0 < request.recall < 1 and not (request.effort or request.near)
+    is_audited = is_audited and not all(index._ask(Snapshot.is_exact))
+    # Such answers depend on the other queries of their block, so no clock may cut the blocks.
+    is_steady = is_audited or request.c > 1
+    pace, answered = _Pace(len(index), search, is_steady), 0
+    capped = request._replace(k=request.k or _AUDITED_RANGE)
+    trickle = TrickleAudit(partial(index._search, request=capped, threads=threads), log)
+
+    def find(queries: Any) -> Neighbours:
+        if trickle.boost > 1 and len(queries) < FEWEST_AUDITED:
+            return index._search(queries, request._replace(boost=trickle.boost), threads)
+        return index.query(queries, **search)
+
     with options.progress("query", "queries") as advance:
-        for waiting in batches:
+        for waiting in _joined(batches) if is_steady and not is_live else batches:
+            if is_audited and min(len(waiting), pace.rows) < FEWEST_AUDITED:
+                trickle.meet(waiting)
             while len(waiting):
-                block, waiting = waiting[: pace.rows], waiting[pace.rows :]
-                latest = answer(block, answered)
+                rows = pace.rows_of(len(waiting))
+                block, waiting = waiting[:rows], waiting[rows:]
+                latest = _timed(partial(find, block), block, np.arange(answered, answered + rows))
+                log.add(latest.found.audit, rows)
                 pace.adapt_to(latest)
-                answered += len(block)
-                advance(len(block))
+                answered += rows
+                advance(rows)
                 yield latest
     if not answered:
         yield nothing
+
+
+def _joined(batches: Iterable[Any]) -> Iterator[Any]:
+    """Join a file's blocks into large ones, so that few audits speak for many queries.
+
+    A last small block stays with the one before, and what was read before an error is not lost.
+    """
+    held: list[Any] = []
+    try:
+        for queries in batches:
+            if (
+                len(queries) >= FEWEST_AUDITED
+                and sum(each.nbytes for each in held) >= _JOINED_BYTES
+            ):
+                whole, held = stacked(held), []
+                yield whole
+            held.append(queries)
+    except (NnsembedError, OSError):
+        yield from [stacked(held)] if held else []
+        raise
+    yield from [stacked(held)] if held else []
 
 
 def _write(answers: Answers, writer: ResultWriter, check: RecallCheck | None) -> dict[str, Any]:
@@ -144,14 +195,23 @@ def _timed(
 class _Pace:
     """How many `rows` to ask at once: enough for every thread, and few enough to hold and await."""
 
-    def __init__(self, point_count: int, search: dict[str, Any]) -> None:
+    def __init__(self, point_count: int, search: dict[str, Any], is_steady: bool) -> None:
+        """A steady pace starts at full size, and does not depend on the time that a block takes."""
         is_unbounded = search["within"] is not None and search["k"] is None
-        worst_width = max(1, point_count if is_unbounded else search["k"] or 1)
-        self._most_rows = max(1, _WORST_BLOCK_CELLS // worst_width)
-        self.rows = max(1, min(_FIRST_BLOCK_ROWS, _BLOCK_CELLS // worst_width))
+        worst_width = max(1, point_count if is_unbounded else search["k"] or DEFAULT_K)
+        self._most_rows, self._is_steady = max(1, _WORST_BLOCK_CELLS // worst_width), is_steady
+        self.rows = max(1, _BLOCK_CELLS // worst_width)
+        if not is_steady:
+            self.rows = min(self.rows, _FIRST_BLOCK_ROWS)
+
+    def rows_of(self, waiting: int) -> int:
+        """A steady pace cuts the queries evenly, so that no remainder is too small to audit."""
+        return (
+            -(-waiting // -(-waiting // self.rows)) if self._is_steady else min(waiting, self.rows)
+        )
 
     def adapt_to(self, latest: Answer) -> None:
         rows, width = latest.found.ids.shape
-        is_quick = rows == self.rows and latest.seconds < _BLOCK_SECONDS
+        is_quick = self._is_steady or (rows == self.rows and latest.seconds < _BLOCK_SECONDS)
         wanted = 4 * self.rows if is_quick else self.rows
         self.rows = max(1, min(wanted, self._most_rows, _BLOCK_CELLS // max(1, width)))

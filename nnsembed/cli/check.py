@@ -12,10 +12,10 @@ from nnsembed.index import Index
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import blocks
 from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL
+from nnsembed.recall.estimate import RecallEstimate
 from nnsembed.spaces.collection import ROUNDED_UP
 from nnsembed.spaces.sparse_rows import stacked
 
-_Z = 1.96  # standard errors, for 95% confidence
 _QUERIES_A_BLOCK = 64  # a range may hold every point
 
 
@@ -50,15 +50,15 @@ class RecallCheck:
         if not due.any():
             _note(f"none of the {len(due):,} queries checked has a neighbour to find")
             return figures
-        recall, low, high = share_with_interval(hits, due)
+        recall, low, high = RecallEstimate.of(hits, due)
         _note(
             f"recall {recall:.3f} on {len(due):,} of {self._seen:,} queries "
             f"(95% interval {low:.3f} to {high:.3f})"
         )
         if requested and high < requested:
             warnings.warn(
-                f"the recall of {recall:.3f} is short of the {requested:g} requested: build with a "
-                "sample of these queries as --calibrate, or pass a higher --recall, or --c",
+                f"the recall of {recall:.3f} is short of the {requested:g} requested: pass a "
+                "higher --recall, or --c, or build with a sample of these queries as --calibrate",
                 NnsembedWarning,
                 stacklevel=1,
             )
@@ -98,22 +98,6 @@ class RecallCheck:
         true = self._index.query(queries, exact=True, **asked)
         rows = zip(true.ids, true.distances, strict=True)
         return [distances[ids >= 0][self._are_own :] for ids, distances in rows]
-
-
-def share_with_interval(hits: np.ndarray, due: np.ndarray) -> tuple[float, float, float]:
-    """Wilson's interval. A query's misses go together, so they count as fewer trials."""
-    share, queries = float(hits.sum() / due.sum()), np.count_nonzero(due)
-    variance = float(np.square(hits - share * due).sum() / due.sum() ** 2)
-    trials = min(share * (1 - share) / variance, due.sum()) if variance else queries
-    # A small sample may hold none of the rare queries that miss everything.
-    trials = float(min(trials, 4 * queries))
-    centre = (share + _Z**2 / (2 * trials)) / (1 + _Z**2 / trials)
-    half = (
-        _Z
-        * math.sqrt(share * (1 - share) / trials + (_Z / (2 * trials)) ** 2)
-        / (1 + _Z**2 / trials)
-    )
-    return share, max(0.0, centre - half), 1.0 if share == 1 else centre + half
 
 
 def _note(message: str) -> None:

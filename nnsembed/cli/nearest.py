@@ -7,6 +7,7 @@ import click
 from nnsembed import formats
 from nnsembed.cli import options, planning_options, search_options
 from nnsembed.cli.answers import Output, answer_own_points, answer_queries, cap_k, read_queries
+from nnsembed.cli.audit import AuditLog
 from nnsembed.cli.inputs import read_allowed, read_data, read_side_files
 from nnsembed.formats.parts import files_of
 from nnsembed.index.inputs import check_input
@@ -85,9 +86,9 @@ def command(
     threads, progress = thread_count(search["threads"]), Progress(options.shows_progress())
     with options.blaming(data):
         index = one_step_index(recipe, rows, asked, request, threads, progress)
-    answers = (
-        answer_own_points(index, search)
-        if asked is None
-        else answer_queries(index, [asked], search)
-    )
-    output.write(index, answers, search)
+    log = AuditLog()
+    if asked is None:
+        answers = answer_own_points(index, search, log)
+    else:
+        answers = answer_queries(index, [asked], search, log, is_live=False)
+    output.write(index, answers, search, log)

@@ -7,9 +7,10 @@ import click
 import nnsembed
 from nnsembed.cli import options, search_options
 from nnsembed.cli.answers import Output, answer_own_points, answer_queries, cap_k, read_queries
+from nnsembed.cli.audit import AuditLog
 from nnsembed.cli.inputs import read_allowed
 from nnsembed.formats import ReadOptions
-from nnsembed.formats.parts import files_of
+from nnsembed.formats.parts import files_of, is_live
 from nnsembed.storage.atomic import check_writable
 
 
@@ -55,13 +56,14 @@ def command(
     check_writable(output.path, [path, *files_of(queries or path), allow])
     index = nnsembed.load(path, scheduler=scheduler)
     cap_k(search, len(index))
+    log = AuditLog()
     if queries is None:
-        answers = answer_own_points(index, search)
+        answers = answer_own_points(index, search, log)
     else:
         search["allow"] = (
             None if allow is None else read_allowed(allow, index.ids, index.labels, by)
         )
         search["by"] = None if allow is None else "ids"
         batches = read_queries(index._space, index.column_names, queries, reading)
-        answers = answer_queries(index, batches, search)
-    output.write(index, answers, search)
+        answers = answer_queries(index, batches, search, log, is_live(queries))
+    output.write(index, answers, search, log)

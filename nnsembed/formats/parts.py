@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -35,6 +36,16 @@ def name_of(inputs: Inputs) -> str:
     """What a message calls all of the inputs."""
     first, *others = arguments_of(inputs)
     return input_name(first) + (f" and {len(others)} more" if others else "")
+
+
+def is_live(inputs: Inputs) -> bool:
+    """Whether any of the input is a pipe or a terminal, and so may keep a reader waiting."""
+    paths = (split_member(file)[0] for file in files_of(inputs))
+    return not all(_is_stored(path) for path in paths)
+
+
+def _is_stored(path: str) -> bool:
+    return sys.stdin.seekable() and not sys.stdin.isatty() if path == "-" else Path(path).is_file()
 
 
 def files_of(inputs: Inputs) -> list[str]:

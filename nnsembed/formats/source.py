@@ -22,6 +22,7 @@ _CHUNK_BYTES = 1 << 22
 # A writer that pauses for this long is taken to be waiting for its answers.
 _PAUSE_SECONDS = 0.002
 _GATHER_SECONDS = 0.1
+_BULK_BYTES, _BULK_PATIENCE = 1 << 15, 20
 
 
 class Source:
@@ -153,18 +154,20 @@ class Source:
         chunks = [self._ahead[:count]]
         self._ahead = self._ahead[count:]
         missing = count - len(chunks[0])
-        while missing and chunks[-1] and (patient or self._more_arrives(deadline)):
+        while missing and chunks[-1] and (patient or self._more_arrives(deadline, count - missing)):
             chunks.append(self._fetch(missing))
             missing -= len(chunks[-1])
         self.position += count - missing
         return b"".join(chunks)
 
-    def _more_arrives(self, deadline: float) -> bool:
+    def _more_arrives(self, deadline: float, gathered: int) -> bool:
+        """A writer that sends in bulk gets longer, so that its hiccups do not cut the blocks."""
         import select
 
-        if time.monotonic() > deadline:
+        patience = _BULK_PATIENCE if gathered >= _BULK_BYTES else 1
+        if time.monotonic() > deadline + (patience - 1) * _GATHER_SECONDS:
             return False
-        return bool(select.select([self.stream], [], [], _PAUSE_SECONDS)[0])
+        return bool(select.select([self.stream], [], [], patience * _PAUSE_SECONDS)[0])
 
     def _fetch(self, count: int) -> bytes:
         if self.stream is None:

@@ -124,15 +124,7 @@ class Index:
                 thread_count(threads)
             if found := snapshot.search_one(queries, k, recall, effort, allow):
                 return found
-        if near:
-            others = {"recall": recall, "effort": effort, "within": within, "allow": allow}
-            check_near_alone(k, exact, **others, c=c, p=p)
-        request = make_request(1 if near else k, recall, effort, exact, within, c)
-        if allow is not None or by is not None:
-            request = request._replace(allow=check_allowed(allow, by, len(self)))
-            doubt_ids(request.allow, by, self._could_be_labels)
-        if near or p is not None:
-            request = request._replace(near=bool(near), p=self._exponent(p))
+        request = self._request(k, recall, effort, exact, c, p, near, within, allow, by)
         return self._search(self._check(queries), request, threads)
 
     def neighbour_graph(
@@ -204,6 +196,30 @@ class Index:
     def info(self) -> dict[str, Any]:
         """Describe the norm, sizes, methods, typical distances and guarantee, fit for JSON."""
         return describe(self._whole("info"))
+
+    def _request(
+        self,
+        k: int | None,
+        recall: float | None,
+        effort: int | None,
+        exact: bool,
+        c: float | None,
+        p: float | str | None = None,
+        near: bool = False,
+        within: float | None = None,
+        allow: Selection | None = None,
+        by: str | None = None,
+    ) -> Request:
+        if near:
+            others = {"recall": recall, "effort": effort, "within": within, "allow": allow}
+            check_near_alone(k, exact, **others, c=c, p=p)
+        request = make_request(1 if near else k, recall, effort, exact, within, c)
+        if allow is not None or by is not None:
+            request = request._replace(allow=check_allowed(allow, by, len(self)))
+            doubt_ids(request.allow, by, self._could_be_labels)
+        if near or p is not None:
+            request = request._replace(near=bool(near), p=self._exponent(p))
+        return request
 
     def _ask(self, question: Callable[[Snapshot], Result]) -> list[Result]:
         """Put a question to every part of the index, and return the answers by rising id."""

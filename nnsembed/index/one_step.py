@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nnsembed.arrays import scattered
 from nnsembed.index.index import Index
 from nnsembed.index.recipe import Recipe
 from nnsembed.index.rows import Rows, is_mask
@@ -33,7 +34,7 @@ def one_step_index(
     if queries is None:
         request = request._replace(k=request.k and request.k + 1)  # A point finds itself.
     elif count and not space.is_sparse:
-        sample = space.prepare(queries[:: count // MOST_PROBES + 1])
+        sample = space.prepare(queries[scattered(count, MOST_PROBES)])
     request = request._replace(allow=None)
     job = Job(max(1, count), request, sample, recipe.method, seed=recipe.seed, is_kept=False)
     job = job._replace(is_self_join=queries is None)

@@ -1,12 +1,13 @@
 """Joining and reshaping the answers that segments give."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from nnsembed.arrays import NONE
 from nnsembed.limits import require_memory
-from nnsembed.neighbours import Neighbours
+from nnsembed.neighbours import Audit, Neighbours
 
 
 def merged(parts: Sequence[Neighbours], k: int | None) -> Neighbours:
@@ -16,8 +17,9 @@ def merged(parts: Sequence[Neighbours], k: int | None) -> Neighbours:
     evaluations = (
         sum(part.distance_evaluations for part in parts[1:]) + parts[0].distance_evaluations
     )
+    audit = _weakest_audit(parts)
     parts = [part for part in parts if (part.ids[:, :1] != NONE).any()] or parts[:1]
-    found = _combined(parts, np.hstack, evaluations)
+    found = replace(_combined(parts, np.hstack, evaluations), audit=audit)
     if len(parts) == 1:
         return found
     is_padding = found.ids == NONE
@@ -74,4 +76,12 @@ def _combined(
         combine([part.ids for part in parts]),
         combine([part.distances for part in parts]),
     )
-    return Neighbours(ids, distances, evaluations, combine(labels) if labels else None)
+    named = combine(labels) if labels else None
+    return Neighbours(ids, distances, evaluations, named, _weakest_audit(parts))
+
+
+def _weakest_audit(parts: Sequence[Neighbours]) -> Audit | None:
+    """Give the lowest recall among the parts, and the most that any had to raise its effort."""
+    if not (audits := [part.audit for part in parts if part.audit]):
+        return None
+    return min(audits)._replace(effort_factor=max(audit.effort_factor for audit in audits))

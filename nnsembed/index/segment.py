@@ -9,15 +9,15 @@ import numpy as np
 from nnsembed.index.rows import Rows, is_mask
 from nnsembed.methods import REGISTRY
 from nnsembed.model.model import Model
-from nnsembed.neighbours import Neighbours
+from nnsembed.neighbours import Audit, Neighbours
 from nnsembed.planning.choice import build_methods
-from nnsembed.planning.distances import typical_distances
 from nnsembed.planning.exponents import OtherExponent
 from nnsembed.planning.job import Job
 from nnsembed.planning.method import Builder, Methods, TypicalDistance
 from nnsembed.planning.plans import Batch, Chosen, Request
 from nnsembed.planning.refining import request_for_bounds, search_and_refine
 from nnsembed.progress import Progress
+from nnsembed.recall.distances import typical_distances
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
@@ -96,9 +96,10 @@ class Segment:
             request = request._replace(p=None, allow=None)
         if methods.collection.space.gives_lower_bounds:
             answers = search_and_refine(methods, self.rows.points, queries, request, batch)
-        else:
-            answers = methods.search(request, batch)
-        return self.rows.named(answers)
+            return self.rows.named(answers)
+        audits = list[Audit]()
+        found = self.rows.named(methods.search(request, batch._replace(audits=audits)))
+        return replace(found, audit=audits[0]) if audits else found
 
     def without(self, dropped: np.ndarray) -> Self:
         """Mask some live rows. Nothing else changes, so this costs one pass over the mask."""

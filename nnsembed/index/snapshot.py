@@ -65,6 +65,10 @@ class Snapshot:
             parts.append((segment.rows.ids[rows], segment.rows.points[rows]))
         return parts
 
+    def is_exact(self) -> bool:
+        """Whether it has no approximate method."""
+        return all(method.is_exact for each in self.segments for method in each.methods.built)
+
     def could_be_labels(self, ids: np.ndarray) -> bool:
         return any(each.rows.could_be_labels(ids, each.live) for each in self.segments)
 

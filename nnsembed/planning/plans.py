@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsembed.arrays import Answers
+from nnsembed.neighbours import Audit
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.spaces.collection import ROUNDED_UP
 
@@ -35,6 +36,11 @@ class Request(NamedTuple):
     p: float | None = None  # It stands in for the index's exponent.
     allow: Chosen | None = None
     share: float = 1.0  # The filter passes this share of the rows.
+    boost: float = 1.0  # An audit of earlier queries has multiplied the effort by this.
+
+    @property
+    def exactly(self) -> "Request":
+        return self._replace(recall=1.0, effort=None, c=1.0, boost=1.0)
 
     @property
     def is_plain(self) -> bool:
@@ -50,16 +56,22 @@ class Batch(NamedTuple):
     allowed: np.ndarray | None = None  # It holds a bool for each row.
     radii: np.ndarray | None = None  # A plan may leave out the points beyond a query's radius.
     are_own: bool = False  # Query i is then row i of the collection.
+    may_retry: bool = True  # If not, an approximate search only flags its doubtful answers.
+    audits: list[Audit] | None = None  # A plan that audits the batch reports here.
 
     def only(self, chosen: slice | np.ndarray) -> "Batch":
         radii = None if self.radii is None else self.radii[chosen]
-        return Batch(self.queries[chosen], self.threads, self.allowed, radii)
+        return Batch(self.queries[chosen], self.threads, self.allowed, radii, False, self.may_retry)
 
     def bounded_by(self, distances: np.ndarray) -> "Batch":
         """Shorten each radius to a distance that was found, with room for a tie's rounding."""
         with np.errstate(over="ignore"):
             radii = distances * ROUNDED_UP
         return self._replace(radii=radii if self.radii is None else np.minimum(radii, self.radii))
+
+    def report(self, audit: Audit) -> None:
+        if self.audits is not None:
+            self.audits.append(audit)
 
     def radii_within(self, radius: float) -> np.ndarray:
         if self.radii is None:
@@ -80,6 +92,7 @@ class Plan(NamedTuple):
     run: Callable[[Batch], Answers]
     run_one: RunOne | None = None  # It spares one vector a call the bookkeeping of a batch.
     count_cost: Callable[[Batch], float] | None = None  # It prices the plan on sample queries.
+    cost_in_batch: float = math.inf  # Hundreds of queries at once may allow a cheaper way.
 
 
 def in_blocks(

@@ -90,7 +90,7 @@ def _search(methods: Methods, measure: PairDistances, batch: Batch, request: Req
             step = slice(done, done := min(rows.shape[1], max(done + k, done * 3 // 2)))
             is_open = bounds[:, step] <= reach[some, None]
             more = _measured(measure, some, np.where(is_open, rows[:, step], NONE), radius)
-            best = Answers(*(part[some] for part in found)).merged(more)
+            best = found.only(some).merged(more)
             found.rows[some], found.distances[some], found.evaluations[some] = best
             reach[some] = np.minimum(most[some], best.distances[:, -1] / c)
         if rows.shape[1] < wanted:

@@ -9,7 +9,7 @@ from support import cli, oracles
 from support.samples import gaussian
 
 import nnsembed
-from nnsembed.cli.check import share_with_interval
+from nnsembed.recall.estimate import RecallEstimate
 
 POINTS, QUERIES = gaussian(4000, 14), gaussian(300, 14, seed=1)
 
@@ -50,7 +50,8 @@ def test_a_stream_gets_the_same_sample_as_a_file(files):
 
 
 def test_it_warns_of_a_recall_that_is_short(files, monkeypatch):
-    monkeypatch.setattr("nnsembed.planning.curves.Curve.effort_for", lambda *_: 0.3)
+    monkeypatch.setattr("nnsembed.recall.curves.Curve.effort_for", lambda *_: 0.3)
+    monkeypatch.setattr("nnsembed.recall.audit.Auditor._passes_spot_check", lambda *_: True)
     outcome = cli.run("query", *files[:2], "--check", 99).succeeded()
     assert "short of the 0.95 requested" in outcome.stderr
 
@@ -85,5 +86,5 @@ def test_the_interval_holds_the_truth_about_as_often_as_it_says(size, lost):
     """A share of the queries is `lost`, and misses everything."""
     rng, true = np.random.default_rng(0), 0.95 * (1 - lost)
     samples = rng.binomial(10, 0.95, (500, size)) * (rng.random((500, size)) >= lost)
-    intervals = [share_with_interval(hits, np.full(size, 10))[1:] for hits in samples]
+    intervals = [RecallEstimate.of(hits, np.full(size, 10))[1:] for hits in samples]
     assert np.mean([low <= true <= high for low, high in intervals]) >= 0.92

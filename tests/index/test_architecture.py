@@ -30,6 +30,7 @@ LAYERS = [
     "shards",
     "index",
     "methods",
+    "recall",
     "planning",
     "model",
     "embeddings",
@@ -76,7 +77,7 @@ def test_only_the_registry_imports_a_method_from_outside_its_folder():
 def test_the_engine_names_no_method():
     names = re.compile(r"""["'](scan|boxes|ivf|graph|forest|postings)["']""")
     for module, path in MODULES.items():
-        if folder_of(module, 1) in ("cli", "api", "shards", "index", "planning"):
+        if folder_of(module, 1) in ("cli", "api", "shards", "index", "recall", "planning"):
             assert not names.search(path.read_text()), module
 
 

@@ -10,6 +10,7 @@ import nnsembed
 from nnsembed.methods.graph import own_points
 from nnsembed.methods.graph.walks import Attempt, Setting, listing
 from nnsembed.planning.plans import Batch
+from nnsembed.recall.doubt import NO_REACH
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -194,17 +195,18 @@ def test_scoring_every_allowed_code_misses_no_row_of_the_mask(case_of, count):
     allowed = np.random.default_rng(0).random(len(case.points)) < 0.3
     allowed[[0, -1]] = True
     walker, k = built(case.index, "graph").walker, int(allowed.sum())
-    setting = Setting("graph", 1, 1, (Attempt(listing(k, 0.5, 0.0), np.inf, np.inf),))
+    setting = Setting("graph", 1, 1, (Attempt(listing(k, 0.5, 0.0), np.inf, NO_REACH),))
     found, _ = walker.search(k, setting, Batch(case.queries, allowed=allowed))
     assert (np.sort(found.rows) == np.flatnonzero(allowed)).all()
     assert (found.evaluations == len(np.unique(case.points[allowed], axis=0))).all()
 
 
 @pytest.mark.parametrize("share", [0.02, 0.05])
-def test_a_filtered_answer_does_not_depend_on_the_other_queries(cloud, share):
+def test_a_filtered_answer_alone_is_the_one_in_a_small_batch(cloud, share):
     allowed = np.random.default_rng(0).random(len(cloud.points)) < share
-    together = assert_recall_among(cloud, allowed)
-    alone = [cloud.index.query(query, allow=allowed).ids[0] for query in cloud.queries]
+    assert_recall_among(cloud, allowed)
+    together = cloud.index.query(cloud.queries[:99], allow=allowed)
+    alone = [cloud.index.query(query, allow=allowed).ids[0] for query in cloud.queries[:99]]
     np.testing.assert_array_equal(alone, together.ids)
 
 

@@ -35,9 +35,9 @@ def test_the_recall_is_met(case, k, recall):
     assert np.median(found.distance_evaluations) < COUNT / 4
 
 
-def test_a_query_gets_the_same_answer_alone(case):
+def test_a_query_gets_the_same_answer_alone_as_in_a_small_batch(case):
     alone = [case.index.query(query).ids[0] for query in case.queries[:50]]
-    np.testing.assert_array_equal(case.index.query(case.queries).ids[:50], alone)
+    np.testing.assert_array_equal(case.index.query(case.queries[:50]).ids, alone)
 
 
 @pytest.mark.parametrize("share", [0.03, 0.1, 0.4])

@@ -15,9 +15,9 @@ from nnsembed.index.inputs import check_input
 from nnsembed.index.one_step import one_step_index
 from nnsembed.index.rows import Rows
 from nnsembed.methods.graph.settings import Settings
-from nnsembed.planning.curves import Curve
 from nnsembed.planning.plans import Request
 from nnsembed.progress import Progress
+from nnsembed.recall.curves import Curve
 
 pytestmark = pytest.mark.filterwarnings("error")
 

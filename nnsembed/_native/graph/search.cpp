@@ -27,8 +27,14 @@ GraphIndex graph_index(const Collection& collection, Row<const int32_t> rows, An
           forest,     hasher,    file};
 }
 
-// A query may lose this share of its k-th distance to clipping, and have it this far away.
-using Tolerance = std::pair<double, double>;
+// A query may lose this share of its k-th distance to clipping, and have its nearest and its k-th
+// neighbour this far away.
+using Tolerance = std::tuple<double, double, double>;
+
+// Candidates that lie this many times nearer to each other than to the query form a clump, in which
+// codes cannot rank them. See also nnsembed/recall/doubt.py.
+constexpr double kClumpGap = 2.5;
+constexpr size_t kFewestInAClump = 6;
 
 // The first attempt whose answer could stand, counted from this one. Past the last, none could.
 using Doubt = uint8_t;
@@ -61,15 +67,16 @@ class GraphSearch {
   Doubt answer(size_t query, Start start, auto* rows, double* distances, int64_t& evaluations) {
     const size_t level = smaller(start.level, walk_.beams.size() - 1), fewest = walk_.candidates;
     candidates_.resize(fewest + fewest * level / 4);  // Its neighbours are harder to order, too.
+    const size_t keep = larger(candidates_.size(), kFewestInAClump);
     if (!walk_.is_listing()) {
-      walker_.walk(start.code, start.entry_points, beam_at(walk_.beams, level), candidates_.size());
+      walker_.walk(start.code, start.entry_points, beam_at(walk_.beams, level), keep);
     } else if (nearby_) {
       const auto vertices = nearby_->allowed_near(start.code, lists_at(walk_.lists, level));
-      walker_.score_all(start.code, vertices, candidates_.size());
+      walker_.score_all(start.code, vertices, keep);
     } else {
       const auto vertices = std::span(listed_).first(listed_.size() - IdSet::kSpare);
       std::ranges::reverse(vertices);  // Those that the last query read last are still in cache.
-      walker_.score_all(start.code, vertices, candidates_.size());
+      walker_.score_all(start.code, vertices, keep);
     }
     evaluations = walker_.evaluations();
     const std::span<int32_t> candidates = walker_.found(candidates_);
@@ -95,16 +102,29 @@ class GraphSearch {
     if (scale == 0) return kExactAnswer;
     // A wider walk hardly shortens the k-th distance, so this one says which will do.
     Doubt needed = kNothing;
-    for (const auto& [clipping, far] : tolerances_) {
-      if (start.lost <= clipping * furthest * scale + resolution / 8 && furthest <= far) break;
+    for (const auto& [clipping, far_nearest, far_last] : tolerances_) {
+      const bool is_near = nearest <= far_nearest && furthest <= far_last;
+      if (is_near && start.lost <= clipping * furthest * scale + resolution / 8) break;
       ++needed;
     }
+    if (std::get<2>(tolerances_[0]) < kInfinity && found_a_clump()) return kExactAnswer;
     if (needed != kNothing) return needed;
     const double blur = larger(resolution / 2, rounding_of(start.code)) / scale;
     if (!(nearest < blur)) return kNothing;
     nearest_->start(query, blur);
     nearest_->consider(last_candidate);
     return nearest_->finish().empty() ? kNothing : 1;
+  }
+
+  bool found_a_clump() const {
+    const Shortlist& best = walker_.best();
+    if (best.size() < kFewestInAClump) return false;
+    const Scorer& scorer = *index_.scorer;
+    const int32_t other = best[smaller(best.size(), k_ + kFewestInAClump) - 1].vertex();
+    const int32_t others[4] = {other, other, other, other};
+    float gaps[4];
+    scorer.score(scorer.codes[best[0].vertex()], others, 1, 0, gaps);
+    return gaps[0] * clump_factor_ < best[0].score();
   }
 
   double rounding_of(const uint8_t* code) const {
@@ -128,6 +148,7 @@ class GraphSearch {
   std::optional<Nearest> nearest_;
   Walker walker_;
   const Walk& walk_;
+  double clump_factor_ = std::pow(kClumpGap, index_.scorer->power);
   std::optional<AllowedNearby> nearby_;
   std::vector<int32_t> listed_, candidates_;
 };
@@ -156,8 +177,8 @@ struct GraphPlan {
 GraphPlan graph_plan(const GraphIndex& index, size_t k, WalkFields fields,
                      std::vector<Tolerance> tolerances, std::optional<Row<const int32_t>> look_up) {
   const Walk walk = std::apply([](auto&... field) { return Walk{std::move(field)...}; }, fields);
-  require_shapes(k > 0 && tolerances.size() < kExactAnswer && (walk.lists == 0 || index.file) &&
-                 (walk.is_listing() || walk.entry_points > 0));
+  require_shapes(k > 0 && !tolerances.empty() && tolerances.size() < kExactAnswer &&
+                 (walk.lists == 0 || index.file) && (walk.is_listing() || walk.entry_points > 0));
   return {index, k, walk, tolerances, look_up};
 }
 

@@ -51,12 +51,15 @@ class ListChoice {
 
  private:
   static constexpr float kFewest = 0.4f, kMost = 4;  // Times the wanted number.
+  static constexpr float kLeastCap =
+      24;  // A query between clusters needs many, however few most do.
 
   // By bisection.
   float limit_for(std::span<const float> scores, float wanted, float best, float worst) const {
     const size_t whole = smaller(size_t(wanted), spreads_.size() - 1);
     const float below = whole ? spreads_[whole - 1] : 0;
     const float spread = below + (spreads_[whole] - below) * (wanted - float(whole));
+    const float cap = larger(kMost * wanted, kLeastCap);
     float low = best, high = worst;
     for (int round = 0; round < halvings_; ++round) {
       const float limit = low + (high - low) / 2;
@@ -67,7 +70,7 @@ class ListChoice {
       }
       const float count = float(reduce(counts));
       const bool is_far = (limit - best) * std::sqrt(count) > spread * best;
-      const bool is_enough = (count >= kMost * wanted) | (is_far & (count >= kFewest * wanted));
+      const bool is_enough = (count >= cap) | (is_far & (count >= kFewest * wanted));
       high = is_enough ? limit : high;
       low = is_enough ? low : limit;
     }

@@ -13,14 +13,15 @@ from nnsembed.arrays import NONE
 from nnsembed.methods.forest import NAME
 from nnsembed.methods.forest.near_search import NearSearch
 from nnsembed.model.model import LEAF_SIZE, Model
-from nnsembed.planning.approximate import ApproximateMethod
-from nnsembed.planning.calibration import Sweep, find_truths, measure_curve, neighbour_growth
-from nnsembed.planning.curves import Calibration, Curve
 from nnsembed.planning.method import Builder, Methods, Site
 from nnsembed.planning.plans import Batch, Request
 from nnsembed.planning.probes import Probes
-from nnsembed.planning.top_k import Tentative, TopK, tentative_in_blocks
-from nnsembed.planning.truth import Truth
+from nnsembed.recall.approximate import ApproximateMethod
+from nnsembed.recall.calibration import Sweep, find_truths, measure_curve, neighbour_growth
+from nnsembed.recall.curves import Calibration, Curve
+from nnsembed.recall.doubt import NO_REACH, doubts
+from nnsembed.recall.top_k import Tentative, TopK, tentative_in_blocks
+from nnsembed.recall.truth import Truth
 
 _FEWEST_TREES, _MOST_TREES, _POINTS_PER_TREE = 16, 128, 128
 _TREES_STEP, _SLACK = 1.5, 0.3
@@ -60,17 +61,17 @@ class ForestSearch(ApproximateMethod):
             return None
         trees = min(math.ceil(effort), self.model.trees.size)
         listed = rank + math.ceil(calibration.spare_candidates(rank, trees))
-        far = math.inf if request.effort else calibration.far_distance(rank)
+        reach = NO_REACH if request.effort else calibration.reach(rank)
         cost = calibration.cost(rank, trees)
 
         def search(batch: Batch, block: slice) -> Tentative:
             queries, collection = batch.queries[block], self.collection
             rows = collection.rows_of(self._candidates(queries, trees, listed))
             found = collection.rerank(queries, rows, rank)
-            is_far = found.distances[:, -1] > far
+            doubtful = doubts(collection, found, rows, reach)
             if batch.allowed is not None:
                 found = found.keep(batch.allowed[found.rows] & (found.rows != NONE), k)
-            return Tentative(found, is_far | (found.rows[:, -1] == NONE))
+            return Tentative(found, doubtful | (found.rows[:, -1] == NONE))
 
         def run(batch: Batch) -> Tentative:
             each = partial(search, batch)

@@ -7,7 +7,7 @@ import numpy as np
 from nnsembed.methods.graph.walker import Walker
 from nnsembed.methods.graph.walks import Setting, walk_for
 from nnsembed.planning.plans import Batch, Plan, Request
-from nnsembed.planning.top_k import Tentative
+from nnsembed.recall.top_k import Tentative
 
 _PROBES = 500
 _LEAST_EFFORT, _EFFORT_STEP = 0.5, 1.7

@@ -13,12 +13,13 @@ from nnsembed.methods.graph.own_points import search_own_points
 from nnsembed.methods.graph.settings import Settings
 from nnsembed.methods.graph.walker import Walker, descending_cost, visiting_cost
 from nnsembed.methods.graph.walks import Attempt, BeamWidth, Setting, Walk
-from nnsembed.planning.approximate import ApproximateMethod
-from nnsembed.planning.calibration import calibration_cost, find_truths
-from nnsembed.planning.curves import Calibration
 from nnsembed.planning.method import Builder, Estimate, Methods, Site
 from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Plan, Request
-from nnsembed.planning.top_k import TopK
+from nnsembed.recall.approximate import ApproximateMethod
+from nnsembed.recall.calibration import calibration_cost, find_truths
+from nnsembed.recall.curves import Calibration
+from nnsembed.recall.doubt import NO_REACH
+from nnsembed.recall.top_k import TopK
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 
@@ -30,6 +31,8 @@ _TRUTH_SHARE = 0.1  # Finding true neighbours may take this much of the time tha
 @dataclass(frozen=True, eq=False)
 class GraphSearch(ApproximateMethod):
     name: ClassVar[str] = "graph"
+    cautious_cost: ClassVar[float] = 2e4  # Only data that calibrates as very easy costs less.
+    spare_growth: ClassVar[float] = 0.5  # Its codes rank well, and most misses are never met.
 
     walker: Walker
     coverage: Calibration | None = None
@@ -79,7 +82,7 @@ class GraphSearch(ApproximateMethod):
 
     def top_k(self, request: Request, exact: Methods) -> TopK | None:
         walker, k = self.walker, request.k or 1
-        rival = exact.plan(request._replace(recall=1.0, effort=None, c=1.0))
+        rival = exact.plan(request.exactly)
         most = math.inf if request.effort and request.is_plain else rival.cost
         setting = Settings(walker, self.calibration, self.coverage).for_request(request, most)
         if setting is None:
@@ -99,11 +102,15 @@ class GraphSearch(ApproximateMethod):
             run_own=partial(search_own_points, walker, growth, rival, request, setting)
         )
 
+    def widened(self, factor: float, retries: bool) -> Self:
+        coverage = self.coverage and self.coverage.widened(factor, 1, 0, retries)
+        return replace(super().widened(factor, retries), coverage=coverage)
+
     def glance(self, k: int) -> Plan:
         walker = self.walker
         walk = Walk(2, 20, (BeamWidth(k, k, 2 * k + 16, 1.0),), k + k // 2 + 2)
         walk = walk._replace(entry_points=20 + k, lists=4.0) if walker.inverted_file else walk
-        attempts = (Attempt(walk, math.inf, math.inf),)
+        attempts = (Attempt(walk, math.inf, NO_REACH),)
         setting = Setting("graph", 1, walker.guessed_cost(walk), attempts)
         return Plan(self.name, setting.cost, lambda batch: walker.search(k, setting, batch).answers)
 

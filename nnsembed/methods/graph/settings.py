@@ -6,8 +6,9 @@ from typing import NamedTuple
 from nnsembed import costs
 from nnsembed.methods.graph.walker import Walker
 from nnsembed.methods.graph.walks import Attempt, Setting, Walk, listing, walk_for
-from nnsembed.planning.curves import Calibration
 from nnsembed.planning.plans import Request
+from nnsembed.recall.curves import Calibration
+from nnsembed.recall.doubt import NO_REACH, Reach
 
 _CLIPPING = 0.35, 0.7, 1.0  # Each attempt tolerates so much.
 _FAR = 1, 1.4, 2  # Each tolerates this many times the farthest neighbours of the calibration.
@@ -39,9 +40,9 @@ class Settings(NamedTuple):
             return self._for_effort(k, request.effort) if is_walk else None
         if (effort := self.calibration.effort_for(k, request.recall)) == math.inf:
             return None
-        return self._for_effort(k, effort, self.calibration.far_distance(k))
+        return self._for_effort(k, effort, self.calibration.reach(request.k or 1, request.share))
 
-    def _for_effort(self, k: int, effort: float, far: float = math.inf) -> Setting:
+    def _for_effort(self, k: int, effort: float, reach: Reach = NO_REACH) -> Setting:
         calibration = self.calibration
         route = calibration.route(k) or "graph"
 
@@ -54,7 +55,7 @@ class Settings(NamedTuple):
             walk(24 + effort, 12 + effort),
             walk(128 + 3 * effort, 128 + 4 * effort),
         )
-        attempts = map(Attempt, walks, _CLIPPING, (factor * far for factor in _FAR))
+        attempts = map(Attempt, walks, _CLIPPING, map(reach.times, _FAR))
         return Setting(route, effort, calibration.cost(k, effort), tuple(attempts))
 
     def _among(self, wide: Setting, k: int, share: float) -> Setting:
@@ -68,7 +69,6 @@ class Settings(NamedTuple):
         walker, share = self.walker, request.share
         if (plain := None if request.effort else self._unfiltered(k, request)) is None:
             return None
-        plain = self._for_effort(k, plain.effort, self.calibration.far_distance(rank))
         size, vertices = walker.graph.codes[0].nbytes, walker.collection.vertices
         each = share * (costs.NS_PER_LISTED_CODE + costs.NS_PER_CODE_BYTE * size)
         cost, lists = each * vertices, 0.0

@@ -13,12 +13,12 @@ from nnsembed.methods.graph.settings import Settings
 from nnsembed.methods.graph.walker import Walker
 from nnsembed.methods.graph.walks import BeamWidth, Walk, walk_for
 from nnsembed.model.model import LEAF_SIZE, Model
-from nnsembed.planning.calibration import Sweep, measure_curve, neighbour_growth, recall_bound
-from nnsembed.planning.curves import Calibration, Curve
 from nnsembed.planning.method import Builder
 from nnsembed.planning.plans import DEFAULT_K, Request, in_blocks
 from nnsembed.planning.probes import Probes
-from nnsembed.planning.truth import Truth, WideSearch
+from nnsembed.recall.calibration import Sweep, measure_curve, neighbour_growth, recall_bound
+from nnsembed.recall.curves import Calibration, Curve
+from nnsembed.recall.truth import Truth, WideSearch
 
 _LOW_EFFORTS, _EFFORT_STEP, _MOST_EFFORT = (0.3, 0.6), 1.6, 2500
 _COVERAGE_STEPS = 10

@@ -14,7 +14,7 @@ from nnsembed.methods.graph.quantizer import Quantizer
 from nnsembed.methods.graph.walks import NOBODY, Attempt, Graph, Setting, Walk, Walked
 from nnsembed.model.model import Model
 from nnsembed.planning.plans import Batch
-from nnsembed.planning.top_k import Tentative, tentative_in_blocks
+from nnsembed.recall.top_k import Tentative, tentative_in_blocks
 from nnsembed.spaces.base import widened
 from nnsembed.spaces.collection import Collection
 from nnsembed.storage.container import array_field
@@ -75,8 +75,10 @@ class Walker:
         return self.cost(walk, costs.CODES_PER_WALK_STEP * walk.beams[0].most)
 
     def search(self, k: int, setting: Setting, batch: Batch) -> Tentative:
+        attempts = setting.attempts if batch.may_retry else setting.attempts[:1]
+
         def search(block: slice) -> Tentative:
-            return self._search(batch.queries[block], k, setting.attempts, batch.allowed)
+            return self._search(batch.queries[block], k, attempts, batch.allowed)
 
         return tentative_in_blocks(
             search, batch.queries, setting.cost, _QUERIES_PER_BLOCK, batch.threads
@@ -113,7 +115,7 @@ class Walker:
         walk, look_up = attempts[0].walk, None
         if walk.listed_share:
             look_up = self._member_rows if walk.lists else self.collection.vertex_of_row
-        tolerances = [attempt[1:] for attempt in attempts]
+        tolerances = [(attempt.clipping, *attempt.reach[:2]) for attempt in attempts]
         return _native.kernels.graph_plan(self._native, k, walk, tolerances, look_up)
 
     def _search(

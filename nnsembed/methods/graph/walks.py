@@ -9,6 +9,7 @@ import numpy as np
 
 from nnsembed import _native
 from nnsembed.methods.graph.novelty import LEVELS
+from nnsembed.recall.doubt import Reach
 
 NOBODY = np.empty((0, 0), np.int32)
 
@@ -46,7 +47,7 @@ class Attempt(NamedTuple):
 
     walk: Walk
     clipping: float  # The codes may cut this share of the k-th distance off a query.
-    far_distance: float  # The k-th distance may be this long.
+    reach: Reach
 
 
 class Setting(NamedTuple):

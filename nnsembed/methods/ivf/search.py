@@ -12,21 +12,22 @@ from nnsembed import costs
 from nnsembed.arrays import NONE, Answers
 from nnsembed.methods.ivf.lists import Lists, scanning_cost
 from nnsembed.model.router_training import Geometry
-from nnsembed.planning.approximate import ApproximateMethod
-from nnsembed.planning.calibration import (
+from nnsembed.planning.job import DEFAULT_EXPECT
+from nnsembed.planning.method import Builder, Estimate, Methods, Site
+from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
+from nnsembed.planning.probes import Probes
+from nnsembed.recall.approximate import ApproximateMethod
+from nnsembed.recall.calibration import (
     Sweep,
     calibration_cost,
     find_truths,
     measure_curve,
     neighbour_growth,
 )
-from nnsembed.planning.curves import Calibration, Curve
-from nnsembed.planning.job import DEFAULT_EXPECT
-from nnsembed.planning.method import Builder, Estimate, Methods, Site
-from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
-from nnsembed.planning.probes import Probes
-from nnsembed.planning.top_k import Tentative, TopK, tentative_in_blocks
-from nnsembed.planning.truth import Truth
+from nnsembed.recall.curves import Calibration, Curve
+from nnsembed.recall.doubt import NO_REACH, Reach, doubts
+from nnsembed.recall.top_k import Tentative, TopK, tentative_in_blocks
+from nnsembed.recall.truth import Truth
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
@@ -48,7 +49,7 @@ class _Setting(NamedTuple):
     k: int
     lists: float
     candidates: int
-    far_distance: float  # An answer stands if its k-th distance is no longer.
+    reach: Reach = NO_REACH
     share: float = 1.0
 
 
@@ -57,6 +58,7 @@ class IvfSearch(ApproximateMethod):
     """An effort is the number of lists that a typical query scans."""
 
     name: ClassVar[str] = "ivf"
+    cautious_cost: ClassVar[float] = 2e5  # A lone query spends about as long in Python.
 
     lists: Lists
 
@@ -119,9 +121,9 @@ class IvfSearch(ApproximateMethod):
             if calibration.curves
             else _TYPICAL_CANDIDATES * k
         )
-        far = math.inf if request.effort else calibration.far_distance(rank)
+        reach = NO_REACH if request.effort else calibration.reach(k, request.share)
         candidates = min(self.collection.vertices, k + math.ceil(spare))
-        setting = _Setting(k, min(effort, total), candidates, far, request.share)
+        setting = _Setting(k, min(effort, total), candidates, reach, request.share)
         cost = self._cost(setting)
         if calibration.curves and request.share == 1:
             cost = calibration.cost(k, effort)
@@ -135,7 +137,7 @@ class IvfSearch(ApproximateMethod):
         )
 
     def glance(self, k: int) -> Plan:
-        setting = _Setting(k, 4.0, min(self.collection.vertices, 3 * k + 8), math.inf)
+        setting = _Setting(k, 4.0, min(self.collection.vertices, 3 * k + 8))
         cost = self._cost(setting)
         return Plan(self.name, cost, lambda batch: self._search(setting, cost, batch).answers)
 
@@ -148,7 +150,7 @@ class IvfSearch(ApproximateMethod):
         bitmap = self.lists.bitmap(self.collection, batch.allowed)
 
         def search(block: slice) -> Tentative:
-            return self._search_block(setting, batch.queries[block], batch.allowed, bitmap)
+            return self._search_block(setting, batch.only(block), bitmap)
 
         return tentative_in_blocks(search, batch.queries, cost, _QUERIES_PER_BLOCK, batch.threads)
 
@@ -158,43 +160,31 @@ class IvfSearch(ApproximateMethod):
         order, bitmap = members[members != NONE], self.lists.bitmap(collection, None)
 
         def search(block: slice) -> Tentative:
-            return self._search_block(
-                setting, collection.points[collection.rows[order[block]]], None, bitmap
-            )
+            queries = collection.points[collection.rows[order[block]]]
+            return self._search_block(setting, Batch(queries), bitmap)
 
         found, doubtful = tentative_in_blocks(
             search, collection.points[: len(order)], cost, _QUERIES_PER_BLOCK, threads
         )
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
-        return Tentative(
-            Answers(*(each[places] for each in found)),
-            None if doubtful is None else doubtful[places],
-        )
+        return Tentative(found.only(places), None if doubtful is None else doubtful[places])
 
-    def _search_block(
-        self,
-        setting: _Setting,
-        queries: np.ndarray,
-        allowed: np.ndarray | None,
-        bitmap: np.ndarray,
-        is_retry: bool = False,
-    ) -> Tentative:
-        collection, k = self.collection, setting.k
-        ranked = self.lists.rank(queries, setting.lists, setting.candidates, bitmap)
-        found = collection.rerank(queries, collection.rows_of(ranked.vertices), k, allowed)
-        doubtful = (found.rows[:, -1] == NONE) | (found.distances[:, -1] > setting.far_distance)
+    def _search_block(self, setting: _Setting, batch: Batch, bitmap: np.ndarray) -> Tentative:
+        collection, reach = self.collection, setting.reach.times(_RETRY_REACH)
+        ranked = self.lists.rank(batch.queries, setting.lists, setting.candidates, bitmap)
+        rows = collection.rows_of(ranked.vertices)
+        found = collection.rerank(batch.queries, rows, setting.k, batch.allowed)
+        doubtful = doubts(collection, found, rows, setting.reach)
         doubtful |= ranked.allowed < _SCARCEST * setting.share * ranked.members
-        again = np.flatnonzero(
-            doubtful & ~(found.distances[:, -1] > _RETRY_REACH * setting.far_distance)
-        )
-        if len(again) and not is_retry:
+        if batch.may_retry and len(again := np.flatnonzero(doubtful & ~reach.is_exceeded(found))):
             wider = setting._replace(
                 lists=_RETRY_EFFORT * setting.lists,
                 candidates=min(collection.vertices, _RETRY_EFFORT * setting.candidates),
-                far_distance=_RETRY_REACH * setting.far_distance,
+                reach=reach,
             )
-            better, still = self._search_block(wider, queries[again], allowed, bitmap, True)
+            retried = batch.only(again)._replace(may_retry=False)
+            better, still = self._search_block(wider, retried, bitmap)
             found, doubtful[again] = found.replaced(again, better), still
         return Tentative(found, doubtful)
 
@@ -206,7 +196,7 @@ class IvfSearch(ApproximateMethod):
         else:
             probes = Probes.given(given)
         widely = partial(self._search_widely, builder.threads)
-        typical = self._cost(_Setting(1, _TYPICAL_LISTS, _TYPICAL_CANDIDATES * DEFAULT_K, math.inf))
+        typical = self._cost(_Setting(1, _TYPICAL_LISTS, _TYPICAL_CANDIDATES * DEFAULT_K))
         budget = _TRUTH_SHARE * min(builder.job.queries, self.collection.vertices) * typical
         if not (truths := find_truths(self, widely, probes, budget, builder)):
             return self
@@ -219,9 +209,7 @@ class IvfSearch(ApproximateMethod):
         return probes.unhidden(ranked.vertices, count)
 
     def _search_widely(self, threads: int, probes: Probes, k: int, breadth: int) -> Answers:
-        setting = _Setting(
-            k + 1, 6.0 * breadth * _TYPICAL_LISTS, breadth * (300 + 10 * k), math.inf
-        )
+        setting = _Setting(k + 1, 6.0 * breadth * _TYPICAL_LISTS, breadth * (300 + 10 * k))
         blind = self.collection.without_copies()
 
         def answer(block: slice) -> Answers:

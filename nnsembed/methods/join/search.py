@@ -10,13 +10,15 @@ from nnsembed.arrays import NONE, Answers
 from nnsembed.methods.join.descent import Descent
 from nnsembed.model.leaf_join import FANOUTS, LeafJoin, joining_cost
 from nnsembed.model.router import Overlap
-from nnsembed.planning.calibration import recall_bound
-from nnsembed.planning.exact import settled_own
+from nnsembed.neighbours import Audit
 from nnsembed.planning.method import Builder, Estimate, Method, Methods
 from nnsembed.planning.plans import Batch, Plan, Request
 from nnsembed.planning.probes import Probes
-from nnsembed.planning.top_k import Tentative
-from nnsembed.planning.truth import Allowance, Truth
+from nnsembed.recall.calibration import recall_bound
+from nnsembed.recall.estimate import RecallEstimate
+from nnsembed.recall.exact import settled_own
+from nnsembed.recall.top_k import Tentative
+from nnsembed.recall.truth import Allowance, Truth
 from nnsembed.spaces import Space
 
 _FEWEST_POINTS, _LARGEST_K, _HIGHEST_RECALL = 4096, 64, 0.99
@@ -42,6 +44,7 @@ class Join(Method):
     request: Request
     descent: Descent
     candidates: int
+    audit: Audit  # Its probes are the real queries, so no other audit is needed.
 
     @classmethod
     def refusal(cls, space: Space) -> str | None:
@@ -72,9 +75,9 @@ class Join(Method):
                 with builder.progress.stage("trying neighbours of neighbours"):
                     descent = descent.improved(builder.collection, builder.threads)
             joins = [
-                cls(builder.collection, request, each, candidates)
+                cls(builder.collection, request, each, *least)
                 for each in (replace(descent, sources=sources) for sources in _SOURCES)
-                if (candidates := _least_candidates(each, truth, request.recall))
+                if (least := _least_candidates(each, truth, request.recall))
             ]
             if joins:
                 return min(joins, key=lambda join: join._cost)
@@ -92,6 +95,7 @@ class Join(Method):
             if not batch.are_own:
                 return earlier.plan(request).run(batch)
             assert request.k
+            batch.report(self.audit)
             found = self.descent.nearest(collection, self.candidates, request.k, batch.threads)
             is_short = found.rows[:, -1] == NONE
             return settled_own(earlier.exact, request, Tentative(found, is_short), batch.threads)
@@ -150,9 +154,12 @@ def _least_overlap(join: LeafJoin, truth: Truth, recall: float) -> Overlap | Non
     return None
 
 
-def _least_candidates(descent: Descent, truth: Truth, recall: float) -> int | None:
+def _least_candidates(descent: Descent, truth: Truth, recall: float) -> tuple[int, Audit] | None:
     """Find how many candidates hold enough of the probes' true neighbours, if any number does."""
     ranked = descent.candidates(truth.probes.hidden[:, 0], descent.most_candidates)
     recalls = np.minimum(np.cumsum(truth.hits(slice(None), ranked), axis=1), truth.k) / truth.k
-    counts = range(truth.k, ranked.shape[1] + 1)
-    return next((n for n in counts if recall_bound(recalls[:, n - 1], truth) >= recall), None)
+    for count in range(truth.k, ranked.shape[1] + 1):
+        if recall_bound(own := recalls[:, count - 1], truth) >= recall:
+            estimate = RecallEstimate.of(own * truth.k, np.full(len(own), truth.k))
+            return count, Audit(estimate.recall, estimate[1:], len(own), 1.0)
+    return None

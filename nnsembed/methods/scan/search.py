@@ -157,7 +157,10 @@ class Scan(Method):
         request = request._replace(c=1.0) if request.recall else request
         cost = self._cost(request)
         run, count_cost = partial(self._search, request, cost), partial(self._count, request)
-        return Plan(self.name, cost, run, count_cost=count_cost)
+        tiled = self._plain_cost(
+            request, self.collection.vertices * request.share, _QUERIES_PER_PASS
+        )
+        return Plan(self.name, cost, run, count_cost=count_cost, cost_in_batch=tiled)
 
     def _search(self, request: Request, cost: float, batch: Batch) -> Answers:
         queries, count, scan = batch.queries, len(self.collection.points), self

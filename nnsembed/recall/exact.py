@@ -5,7 +5,7 @@ import numpy as np
 from nnsembed.arrays import Answers
 from nnsembed.planning.method import Methods
 from nnsembed.planning.plans import Batch, Request
-from nnsembed.planning.top_k import Tentative
+from nnsembed.recall.top_k import Tentative
 
 _FEWEST_TO_SORT = 64  # queries
 
@@ -18,7 +18,7 @@ def settled(exact: Methods, request: Request, batch: Batch, found: Tentative) ->
     batch = batch.only(doubtful)
     if request.radius == np.inf:
         batch = batch.bounded_by(answers.distances[doubtful, -1])
-    plan = exact.plan(request._replace(recall=1.0, effort=None, c=1.0))
+    plan = exact.plan(request.exactly)
     return answers.replaced(doubtful, plan.run(batch))
 
 
@@ -28,8 +28,8 @@ def settled_own(exact: Methods, request: Request, found: Tentative, threads: int
     if doubtful is not None and doubtful.any():
         unsure = Batch(collection.points[collection.rows[doubtful]], threads)
         unsure = unsure.bounded_by(answers.distances[doubtful, -1])
-        answers = answers.replaced(doubtful, exact.plan(request).run(unsure))
-    return Answers(*(array[collection.vertex_of_row] for array in answers))
+        answers = answers.replaced(doubtful, exact.plan(request.exactly).run(unsure))
+    return answers.only(collection.vertex_of_row)
 
 
 def certified(exact: Methods, request: Request, batch: Batch, found: Answers) -> Answers:

@@ -11,30 +11,29 @@ from collections.abc import Callable
 import numpy as np
 
 from nnsembed.arrays import NONE, Answers
-from nnsembed.planning.curves import Calibration
-from nnsembed.planning.exact import settled
 from nnsembed.planning.method import Methods
-from nnsembed.planning.plans import Batch, Plan, Request
-from nnsembed.planning.top_k import Tentative, TopK
+from nnsembed.planning.plans import Batch, Request
+from nnsembed.recall.curves import Calibration
+from nnsembed.recall.exact import settled
+from nnsembed.recall.top_k import Tentative, TopK
 from nnsembed.spaces.collection import ROUNDED_UP
 
 _ROOM = 1.5  # A list has so many places for each point expected, as misses gather at its far end.
 _FEWEST = 8
 
 
-def plan_range(
+def range_search(
     top_k: Callable[[Request], TopK | None],
     calibration: Calibration,
     exact: Methods,
     request: Request,
-) -> Plan | None:
-    radius = request.radius
-    first = _for_count(request, calibration.rank_at(radius) * request.share)
+) -> TopK | None:
+    radius, first = request.radius, first_request(calibration, request)
     if (search := top_k(first)) is None:
         return None
 
-    def run(batch: Batch) -> Answers:
-        answers, doubtful = _flagged(search.run(batch))
+    def run(batch: Batch) -> Tentative:
+        answers, doubtful = search.run(batch).flagged()
         is_full = ~doubtful & _may_have_more(answers, request)
         counts = _foretold_counts(answers.distances[is_full], radius, calibration.growth)
         for count in np.unique(counts).tolist():
@@ -43,23 +42,22 @@ def plan_range(
             # The wider search may still fall short, so it must promise a good saving.
             wider = top_k(asked)
             if wider and (exact.forced or wider.cost < exact.plan(asked).cost / 2):
-                found, unsure = _flagged(wider.run(batch.only(chosen)))
+                found, unsure = wider.run(batch.only(chosen)).flagged()
                 doubtful[chosen] = unsure | _may_have_more(found, request)
                 answers = answers.replaced(chosen, found)
         # Only the metric can say whether rounding has put a point just beyond the radius.
         beyond = answers.distances > radius
         doubtful |= (beyond & (answers.distances / ROUNDED_UP <= radius)).any(axis=1)
         answers = settled(exact, request, batch, Tentative(answers.keep(~beyond), doubtful))
-        return answers.keep(answers.rows != NONE)
+        return Tentative(answers.keep(answers.rows != NONE), None)
 
     # An exact plan is priced for a typical k, so this one is given the same share of that price.
     cost = search.cost / exact.plan(first).cost * exact.plan(request).cost
-    return Plan(search.name, cost, run)
+    return TopK(search.name, cost, run)
 
 
-def _flagged(found: Tentative) -> tuple[Answers, np.ndarray]:
-    answers, doubtful = found
-    return answers, np.zeros(len(answers.rows), bool) if doubtful is None else doubtful
+def first_request(calibration: Calibration, request: Request) -> Request:
+    return _for_count(request, calibration.rank_at(request.radius) * request.share)
 
 
 def _for_count(request: Request, count: float) -> Request:

@@ -4,10 +4,10 @@ from itertools import chain
 
 import numpy as np
 
-from nnsembed.planning.calibration import RANKS, usable_ranks
 from nnsembed.planning.method import Builder, TypicalDistance
 from nnsembed.planning.plans import Batch, Request
 from nnsembed.planning.probes import affordable_probes
+from nnsembed.recall.calibration import RANKS, usable_ranks
 
 
 def typical_distances(builder: Builder) -> list[TypicalDistance]:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nnsembed.parallel import blocks, ordered_map
-from nnsembed.planning.curves import Curve
 from nnsembed.planning.job import DEFAULT_EXPECT, Job
 from nnsembed.planning.method import Builder, Method
 from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Request
 from nnsembed.planning.probes import MOST_PROBES, Probes
-from nnsembed.planning.truth import FEWEST_EXACT, Allowance, Truth, WideSearch
+from nnsembed.recall.curves import Curve
+from nnsembed.recall.truth import FEWEST_EXACT, Allowance, Truth, WideSearch
 
 # These ranks share their true neighbours, and get so many probes. A larger k needs fewer, since it
 # averages over more neighbours.

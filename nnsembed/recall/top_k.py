@@ -17,6 +17,10 @@ class Tentative(NamedTuple):
     answers: Answers
     doubtful: np.ndarray | None  # It flags the queries that need an exact answer, if any does.
 
+    def flagged(self) -> tuple[Answers, np.ndarray]:
+        answers, doubtful = self
+        return answers, np.zeros(len(answers.rows), bool) if doubtful is None else doubtful
+
 
 class TopK(NamedTuple):
     """A search at a known recall or effort. `ApproximateMethod` makes whole plans of it."""

@@ -6,7 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from nnsembed.recall.doubt import NO_REACH, Reach
+
 _LOW_EFFORT_MARGIN = 1.4  # Below 1, effort is cheap and recall falls steeply.
+_NEAREST_SLACK = 1.1
+_LIKE_RANKS = 1.5  # Distances are alike if they differ as those of ranks in this ratio do.
+_LIKE_TAIL = 0.05  # This share may lie beyond the probes' 99th percentile.
 
 
 @dataclass(frozen=True)
@@ -71,11 +76,38 @@ class Calibration:
     def route(self, k: int) -> str | None:
         return self._blend(k)[-1][0].route if self.curves else None
 
-    def far_distance(self, k: int) -> float:
+    def reach(self, k: int, share: float = 1.0) -> Reach:
+        """Tell how far the neighbours may lie, among a `share` of the points."""
+        # The nearest point that passes a filter may well have twice its expected rank.
+        nearest = _NEAREST_SLACK * self._far_distance(math.ceil(2 / share - 1))
+        return Reach(nearest, self._far_distance(math.ceil(k / share)))
+
+    def _far_distance(self, k: int) -> float:
         return sum(
             share * scale**self.growth * curve.far_distance
             for curve, share, scale in self._blend(k)
         )
+
+    def is_like(self, distances: np.ndarray, share: float) -> bool:
+        """Whether some queries' nearest and k-th neighbours typically lie as the probes' did."""
+        count, k = distances.shape
+        slack = _LIKE_RANKS**self.growth
+        for rank, own in (1, distances[:, 0]), (k, distances[:, -1]):
+            blend = self._blend(math.ceil(rank / share))
+            usual = sum(part * scale**self.growth * curve.distance for curve, part, scale in blend)
+            # That is two standard errors of the share that lies on one side of the probes' median.
+            most = 1 / 2 + math.sqrt(1 / count + 1 / blend[0][0].queries)
+            is_apart = max(np.mean(own > slack * usual), np.mean(slack * own < usual)) > most
+            if is_apart and rank / share >= self.curves[0].k:
+                return False
+        # A part of the queries may still come from elsewhere.
+        rare = self._far_distance(math.ceil(k / share)) ** (2 / 3) * usual ** (1 / 3)
+        return np.mean(distances[:, -1] > rare) <= _LIKE_TAIL + 0.25 / math.sqrt(count)
+
+    def widened(
+        self, factor: float, spare_factor: float, distance_cost: float, has_reach: bool
+    ) -> "Calibration":
+        return _Widened(self.growth, self.curves, factor, spare_factor, distance_cost, has_reach)
 
     def rank_at(self, distance: float) -> float:
         """Estimate how many points a typical query has within `distance`."""
@@ -116,3 +148,28 @@ class Calibration:
         if not 0 <= document["growth"] <= 1:
             raise ValueError("the calibration is out of range")
         return cls(float(document["growth"]), curves)
+
+
+@dataclass(frozen=True)
+class _Widened(Calibration):
+    """It prescribes more than was measured, for harder queries."""
+
+    factor: float  # It multiplies the effort,
+    spare_factor: float  # and this the candidates beyond k.
+    distance_cost: float
+    has_reach: bool  # Without, no answer is doubted for its distance.
+
+    def effort_for(self, k: int, recall: float) -> float:
+        return (super().effort_for(k, recall) + 1) * self.factor - 1
+
+    def spare_candidates(self, k: int, effort: float) -> float:
+        usual = super().spare_candidates(k, max(0, (effort + 1) / self.factor - 1))
+        return max(super().spare_candidates(k, effort), (usual + 3) * self.spare_factor - 3)
+
+    def cost(self, k: int, effort: float) -> float:
+        more = self.spare_candidates(k, effort) - super().spare_candidates(k, effort)
+        return super().cost(k, effort) + more * self.distance_cost
+
+    def reach(self, k: int, share: float = 1.0) -> Reach:
+        depth = min(1, 2 / self.spare_factor)
+        return super().reach(k, share)._replace(depth=depth) if self.has_reach else NO_REACH
