@@ -22,7 +22,7 @@ from nnsembed.spaces import space_for
 
 JOIN_K = 15
 _SCORED = 1000
-_BRIEF_SECONDS, _BRIEF_ROUNDS = 3, 3
+_BRIEF_SECONDS, _BRIEF_ROUNDS = 6, 3
 # numba's compiling is free for the peers, and importing these is mostly that.
 _FREE_IMPORTS = ("numba", "pynndescent")
 

@@ -13,7 +13,7 @@ class Audit(NamedTuple):
         recall: the recall of those queries, at the effort that the batch got.
         interval: the 95% interval for the recall of the whole batch.
         queries: how many were answered exactly.
-        effort_factor: 1 if the usual effort sufficed, and inf if all the answers had to be exact.
+        effort_factor: the batch's effort over the usual one, or inf if it had to be exact.
     """
 
     recall: float

@@ -23,11 +23,11 @@ from nnsembed.recall.audit import FEWEST_AUDITED
 from nnsembed.spaces import Space
 from nnsembed.spaces.sparse_rows import stacked
 
-_BLOCK_CELLS = 1 << 19  # neighbours held at once
+_BLOCK_CELLS = 1 << 20  # neighbours held at once
 _WORST_BLOCK_CELLS = 1 << 24  # the same, should a range query suddenly match every point
 _FIRST_BLOCK_ROWS = 256
 _BLOCK_SECONDS = 0.5
-_JOINED_BYTES = 1 << 25
+_JOINED_BYTES = 1 << 26
 _AUDITED_RANGE = 1000  # An audit of a trickle looks at so many points of each range.
 # Arrays are padded to k columns, but a k beyond this and beyond the index just means "all".
 _WIDEST_PADDING = 4096
@@ -152,13 +152,17 @@ def _joined(batches: Iterable[Any]) -> Iterator[Any]:
                 len(queries) >= FEWEST_AUDITED
                 and sum(each.nbytes for each in held) >= _JOINED_BYTES
             ):
-                whole, held = stacked(held), []
+                whole, held = _one_block(held), []
                 yield whole
             held.append(queries)
     except (NnsembedError, OSError):
-        yield from [stacked(held)] if held else []
+        yield from [_one_block(held)] if held else []
         raise
-    yield from [stacked(held)] if held else []
+    yield from [_one_block(held)] if held else []
+
+
+def _one_block(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else stacked(parts)
 
 
 def _write(answers: Answers, writer: ResultWriter, check: RecallCheck | None) -> dict[str, Any]:

@@ -13,6 +13,7 @@ _COUNTING_PROBES = 3, 64  # The first give a median, and the second a mean withi
 _COUNTING_NS = 2e7
 _MOST_COPIES = 31
 _COPY_GAP = 3  # Neighbours this many times nearer than the next ones are near copies.
+_MOST_OVERLAPS, _CHANCE = 10, 0.07
 
 
 def affordable_probes(
@@ -27,11 +28,27 @@ def affordable_probes(
     return collection.points[collection.rows[vertices]]
 
 
+def _count_overlaps(distances: np.ndarray) -> np.ndarray:
+    """Count the neighbours that lie far too near to be there by chance, as a shifted window does.
+
+    Among independent points the j-th distance follows a power of j. That is fitted on the outer
+    neighbours, and gives the number of points to expect within each inner one's distance.
+    """
+    with np.errstate(all="ignore"):
+        logs, ranks = np.log(distances / distances[:, -1:]), np.arange(1, distances.shape[1] + 1)
+        inner, outer = ranks <= _MOST_OVERLAPS, slice(_MOST_OVERLAPS, None)
+        growth = logs[:, outer].sum(axis=1, keepdims=True) / np.log(ranks / ranks[-1])[outer].sum()
+        is_overlap = inner & (ranks[-1] * np.exp(logs / growth) < _CHANCE * ranks)
+    return (is_overlap * ranks).max(axis=1, keepdims=True)
+
+
 class Probes(NamedTuple):
     """Queries to measure recall on."""
 
     points: np.ndarray
     hidden: np.ndarray  # (m, any) int32, padded: the vertices that each probe must not see
+    # How far each one's nearest point lies, overlaps included. It is None for given queries.
+    nearest: np.ndarray | None = None
 
     @classmethod
     def given(cls, queries: np.ndarray) -> Self:
@@ -50,7 +67,7 @@ class Probes(NamedTuple):
         candidates: Callable[[Self, int], np.ndarray],
         rng: "np.random.Generator",
     ) -> Self:
-        """Draw points, and hide each from itself and its near copies, which would flatter recall.
+        """Draw points, and hide from each what flatters recall: itself, near copies, overlaps.
 
         Args:
             candidates: a quick search, which gives so many vertices near each probe.
@@ -62,8 +79,11 @@ class Probes(NamedTuple):
         near, apart = np.take_along_axis(near, apart.argsort(kind="stable"), axis=1), np.sort(apart)
         jumps = (apart[:, 1:] / _COPY_GAP > apart[:, :-1]) & (near[:, 1:] != NONE)
         copies = (jumps * np.arange(1, _MOST_COPIES + 1)).max(axis=1, keepdims=True)
+        nearest = np.take_along_axis(apart, copies, axis=1)[:, 0]
+        # Only the nearest overlaps stand out, and about as many again lie among the others.
+        copies = np.maximum(copies, 2 * _count_overlaps(apart))
         listed = np.where(np.arange(_MOST_COPIES + 1) < copies, near, NONE)[:, : copies.max()]
-        return probes._replace(hidden=np.column_stack([probes.hidden, listed]))
+        return cls(probes.points, np.column_stack([probes.hidden, listed]), nearest)
 
     def unhidden(self, ranked: np.ndarray, count: int) -> np.ndarray:
         """Keep each probe's first `count` of some `ranked` vertices that it may see."""
@@ -72,4 +92,5 @@ class Probes(NamedTuple):
         return np.take_along_axis(np.where(is_hidden, np.int32(NONE), ranked), order, axis=1)
 
     def part(self, block: slice) -> Self:
-        return type(self)(self.points[block], self.hidden[block])
+        nearest = None if self.nearest is None else self.nearest[block]
+        return type(self)(self.points[block], self.hidden[block], nearest)

@@ -20,6 +20,8 @@ from nnsembed.spaces import Space
 
 _HEAD_START_GAIN = 4  # An exact search this much dearer than a glance gains by knowing its radius.
 _POINTS_PER_NEIGHBOUR = 16  # With fewer, a radius rules little out.
+# Data that needs so little effort lies in clusters, and a query between those needs far more.
+_LOW_EFFORT, _LOW_EFFORT_BUDGET = 6, 1.8
 _CAUTIONS = 8, 4, 2  # They are factors on the effort.
 
 
@@ -77,6 +79,8 @@ class ApproximateMethod(Method):
     def _cautious(self, usual: TopK, request: Request, exact: Methods) -> TopK:
         """Widen the search as far as the budget goes, for queries that no audit will check."""
         budget = self.cautious_cost * max(1, (request.k or 1) / DEFAULT_K) ** 0.6
+        if self.calibration.effort_for(DEFAULT_K, DEFAULT_RECALL) < _LOW_EFFORT:
+            budget *= _LOW_EFFORT_BUDGET
         for factor in _CAUTIONS if usual.cost < budget else ():
             search = self._search_at(request, exact, factor * request.boost)
             if search and search.cost <= budget:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnsembed import costs
 from nnsembed.arrays import NONE, Answers, scattered
 from nnsembed.neighbours import Audit
 from nnsembed.planning.method import Methods
@@ -32,12 +33,14 @@ _FEW_DOUBTS = 0.06  # With a larger share of doubtful queries, more effort for a
 
 # A spot check may cost this share of a batch of at most so many queries, or else this much.
 _SPOT_SHARE, _SPOT_QUERIES, _SPOT_NS = 0.05, 16_000, 2e6
-_SPOT_SIZES = 6, 128
+_SPOT_SIZES, _BELIEVED = (6, 128), 32
 _SPOT_ERRORS = 1.0, 1.25  # Each of its looks passes a shortfall of so many standard errors.
 
 _TOLERANCE = 0.02  # The sequential test must rule out a recall this far below the request.
 _FIRST_TEST, _LARGEST_SAMPLE = 0.64, 512  # The first over the tolerance gives 32 queries at 0.95.
 _STEP, _MOST_FACTOR = math.sqrt(2), 256
+# The effort may fall to the first factor, if the sample costs at most this share of the batch.
+_LEAST_FACTOR, _LOWERING_SHARE = 0.51, 0.09
 _MOST_FORCED_FACTOR = 3  # Up to this, a forced method is tried whatever it costs.
 _LEAST_GAIN = 1.3  # Hard queries cost more than is predicted, so a search must promise this much.
 _PATIENCE = 4  # So many steps may pass before they have cut the misses by a fifth.
@@ -45,7 +48,7 @@ _PATIENCE = 4  # So many steps may pass before they have cut the misses by a fif
 _TRIALS_SHARE, _NS_PER_TRIAL = 0.1, 6e5
 
 # A search at this times the effort stands in for exact ones, if those cost so many times as much.
-_WIDE_FACTOR, _WIDE_GAIN = 6, 5
+_WIDE_FACTOR, _WIDE_GAIN = 6, 4
 _VERIFIED = 2, 16  # So many of its answers are compared with exact ones first.
 
 
@@ -105,8 +108,8 @@ class Auditor:
         sample = Sample(self._plan, request, batch, places, self._exact_cost)
         if has_few_doubts:
             self._offer_wide_search(sample)
-        if is_familiar and self._passes_spot_check(sample, first_answers):
-            return self._completed(partial(self._run, usual), *self._settled)
+        if is_familiar and (estimate := self._spot_check(sample, first_answers)):
+            return self._at_usual_effort(sample, estimate)
         return self._tested(sample, retries=has_few_doubts)
 
     def _scouted(self) -> tuple[np.ndarray, Answers, np.ndarray]:
@@ -127,7 +130,7 @@ class Auditor:
 
     def _offer_wide_search(self, sample: Sample) -> None:
         """Among very many points, or for matrices, even a few exact answers cost too much."""
-        is_dear = self._exact_cost > 2 * _WIDE_GAIN * self._usual.cost
+        is_dear = self._exact_cost > 3 * _WIDE_GAIN * self._usual.cost
         if not is_dear or self._request.radius < math.inf or self._batch.radii is not None:
             return
         wide = self._ladder.search(_WIDE_FACTOR * self._request.boost, True)
@@ -135,18 +138,36 @@ class Auditor:
             verified = int(np.clip(self._spot_budget / self._exact_cost, *_VERIFIED))
             sample.trust(partial(self._run, wide), wide.cost, verified)
 
-    def _passes_spot_check(self, sample: Sample, found: Answers | None) -> bool:
-        """A shortfall may be bad luck, so it gets a second look on twice the queries."""
+    def _spot_check(self, sample: Sample, found: Answers | None) -> RecallEstimate | None:
+        """Return None for a shortfall, once a second look on twice the queries has shown it too."""
         wanted, k = self._request.recall, self._request.k
         first = int(np.clip(min(self._spot_budget / sample.cost, self._count / 4), *_SPOT_SIZES))
         found = found or self._run(self._usual, sample.places[: 2 * first])
         for size, errors in zip((first, 2 * first), _SPOT_ERRORS, strict=True):
             estimate = sample.estimate(found.only(slice(size)), 1 / _WIDE_FACTOR)
             error = math.sqrt(wanted * (1 - wanted) / len(sample) / min(4, k or 4))
-            if estimate.recall >= wanted - max(errors * error, 0.6 * self._tolerance):
-                self._report(estimate, len(sample.exact.rows), self._request.boost)
-                return True
-        return False
+            # A sample that is large enough to be believed gets no benefit of the doubt.
+            allowance = errors * error if len(sample) < _BELIEVED else 0
+            if estimate.recall >= wanted - max(allowance, self._tolerance / 2):
+                return estimate
+        return None
+
+    def _at_usual_effort(self, sample: Sample, estimate: RecallEstimate) -> Answers:
+        """A batch that can afford the whole sample may go lower, while that has recall to spare."""
+        search, factor, wanted = self._usual, 1.0, self._request.recall
+        whole, rest = len(sample.places), self._count - len(self._settled[0])
+        may_lower = whole * sample.cost <= _LOWERING_SHARE * rest * search.cost
+        while may_lower and estimate.recall >= wanted + self._tolerance / 2:
+            if not (lower := self._search_at(factor / _STEP, retries=True)):
+                break
+            found = self._run(lower, sample.places)
+            trial = sample.estimate(found, factor / _STEP / _WIDE_FACTOR)
+            if trial.recall < wanted + self._tolerance / 4:
+                break
+            search, factor, estimate = lower, factor / _STEP, trial
+            may_lower = factor > _LEAST_FACTOR
+        self._report(estimate, len(sample.exact.rows), factor * self._request.boost)
+        return self._completed(partial(self._run, search), *self._settled)
 
     def _tested(self, sample: Sample, retries: bool) -> Answers:
         """Grow the sample while that promises a verdict, and else raise the effort."""
@@ -163,13 +184,16 @@ class Auditor:
                 sample.distrust()
             found = self._run(search, sample.places[:size])
             estimate = sample.estimate(found, min(1 / 2, factor / _WIDE_FACTOR))
+            counted = found.evaluations.mean() * costs.NS_PER_COUNTED_EVALUATION
+            if counted > self._exact_cost and not is_forced:
+                break
             # Doubling the sample is weighed against a step up for the whole batch.
             is_cheap = 2 * size * sample.cost <= (_STEP - 1) * self._count * search.cost
             verdict = self._verdict(estimate, sample, factor, bool(is_cheap or is_forced))
             if verdict is _Verdict.MET:
-                self._report(estimate, len(sample.exact.rows), factor * self._request.boost)
                 if retries and factor == 1:
-                    return self._completed(partial(self._run, search), *self._settled)
+                    return self._at_usual_effort(sample, estimate)
+                self._report(estimate, len(sample.exact.rows), factor * self._request.boost)
                 return self._run(search, slice(None))
             if verdict is _Verdict.OPEN:
                 size *= 2
@@ -208,8 +232,7 @@ class Auditor:
             return search
 
         def run(batch: Batch) -> Tentative:
-            found = search.run(batch._replace(may_retry=False)).answers
-            return Tentative(found, found.rows[:, -1] == NONE)
+            return _doubting_short_rows(search.run(batch._replace(may_retry=False)).answers)
 
         return search._replace(run=run)
 
@@ -225,10 +248,18 @@ class Auditor:
 
     def _run(self, search: TopK, places: np.ndarray | slice) -> Answers:
         batch = self._batch.only(places)
-        return settled(self._exact, self._request, batch, search.run(batch))
+        found = search.run(batch)
+        # So few doubts cannot move the mean, and their exact answers might double the time.
+        if found.doubtful is not None and found.doubtful.mean() <= self._tolerance / 4:
+            found = _doubting_short_rows(found.answers)
+        return settled(self._exact, self._request, batch, found)
 
     def _report(self, estimate: RecallEstimate, queries: int, factor: float) -> None:
         self._batch.report(Audit(estimate.recall, estimate[1:], queries, factor))
+
+
+def _doubting_short_rows(found: Answers) -> Tentative:
+    return Tentative(found, found.rows[:, -1] == NONE)
 
 
 def _has_stalled(misses: list[float]) -> bool:

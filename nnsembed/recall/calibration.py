@@ -152,7 +152,11 @@ def measure_curve(sweep: Sweep, truth: Truth, builder: Builder) -> Curve:
     efforts, candidates, recalls, costs = np.array(trials).T
     if truth.k < DEFAULT_K and sweep.is_proxy:
         recalls = np.maximum(0, 1 - _PROXY_MARGIN * (1 - recalls))
-    median, high = np.sort(truth.radii)[count * np.array([50, 99]) // 100].tolist()
+    radii = truth.radii
+    if truth.k == 1 and truth.probes.nearest is not None:
+        # A query that lacks the overlaps of the points then shows as far, and gets more care.
+        radii = np.minimum(radii, truth.probes.nearest)
+    median, high = np.sort(radii)[count * np.array([50, 99]) // 100].tolist()
     tail = math.sqrt(high / median) if 0 < high < 16 * median else 4  # A wide spread goes further.
     return Curve(
         k=truth.k,

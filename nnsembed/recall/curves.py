@@ -89,7 +89,7 @@ class Calibration:
         )
 
     def is_like(self, distances: np.ndarray, share: float) -> bool:
-        """Whether some queries' nearest and k-th neighbours typically lie as the probes' did."""
+        """Whether some queries' nearest and k-th neighbours lie no further than the probes' did."""
         count, k = distances.shape
         slack = _LIKE_RANKS**self.growth
         for rank, own in (1, distances[:, 0]), (k, distances[:, -1]):
@@ -97,8 +97,7 @@ class Calibration:
             usual = sum(part * scale**self.growth * curve.distance for curve, part, scale in blend)
             # That is two standard errors of the share that lies on one side of the probes' median.
             most = 1 / 2 + math.sqrt(1 / count + 1 / blend[0][0].queries)
-            is_apart = max(np.mean(own > slack * usual), np.mean(slack * own < usual)) > most
-            if is_apart and rank / share >= self.curves[0].k:
+            if np.mean(own > slack * usual) > most and rank / share >= self.curves[0].k:
                 return False
         # A part of the queries may still come from elsewhere.
         rare = self._far_distance(math.ceil(k / share)) ** (2 / 3) * usual ** (1 / 3)
@@ -152,7 +151,7 @@ class Calibration:
 
 @dataclass(frozen=True)
 class _Widened(Calibration):
-    """It prescribes more than was measured, for harder queries."""
+    """It prescribes a multiple of what was measured, for queries that are harder or easier."""
 
     factor: float  # It multiplies the effort,
     spare_factor: float  # and this the candidates beyond k.
@@ -160,7 +159,8 @@ class _Widened(Calibration):
     has_reach: bool  # Without, no answer is doubted for its distance.
 
     def effort_for(self, k: int, recall: float) -> float:
-        return (super().effort_for(k, recall) + 1) * self.factor - 1
+        effort = super().effort_for(k, recall)
+        return max(effort * self.factor, (effort + 1) * self.factor - 1)
 
     def spare_candidates(self, k: int, effort: float) -> float:
         usual = super().spare_candidates(k, max(0, (effort + 1) / self.factor - 1))

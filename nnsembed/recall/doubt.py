@@ -36,15 +36,15 @@ def doubts(
 ) -> np.ndarray:
     """Flag the answers that are short, far, ranked late among the candidate rows, or in a clump."""
     is_doubtful = (found.rows[:, -1] == NONE) | reach.is_exceeded(found)
+    k, width, listed = found.rows.shape[1], candidates.shape[1], (candidates != NONE).sum(axis=1)
     if reach.depth < 1:
-        k, listed = found.rows.shape[1], (candidates != NONE).sum(axis=1, keepdims=True)
-        is_late = np.arange(candidates.shape[1]) >= np.maximum(2 * k, reach.depth * listed)
+        is_late = np.arange(width) >= np.maximum(2 * k, reach.depth * listed[:, None])
         late = rowwise_isin(found.rows, np.where(is_late, candidates, np.int32(NONE)))
         is_doubtful |= late.mean(axis=1) >= _LATE_SHARE
-    place = min(found.rows.shape[1] + _FEWEST_IN_A_CLUMP, candidates.shape[1])
-    if reach.last == math.inf or place < _FEWEST_IN_A_CLUMP:
+    if reach.last == math.inf or width < _FEWEST_IN_A_CLUMP:
         return is_doubtful
-    nearest, others = found.rows[:, 0], candidates[:, place - 1 : place]
+    # If even the last candidate lies in the clump, then the list cannot have held all of it.
+    nearest, others = found.rows[:, 0], np.take_along_axis(candidates, listed[:, None] - 1, axis=1)
     radii = np.where(is_doubtful, 0, found.distances[:, 0] / _CLUMP_GAP)
     gaps = collection.distances(collection.points[nearest], Lists.of_rows(others), radii)
     return is_doubtful | ((gaps > 0) & (gaps < radii))

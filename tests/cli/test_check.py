@@ -51,7 +51,8 @@ def test_a_stream_gets_the_same_sample_as_a_file(files):
 
 def test_it_warns_of_a_recall_that_is_short(files, monkeypatch):
     monkeypatch.setattr("nnsembed.recall.curves.Curve.effort_for", lambda *_: 0.3)
-    monkeypatch.setattr("nnsembed.recall.audit.Auditor._passes_spot_check", lambda *_: True)
+    monkeypatch.setattr("nnsembed.recall.approximate.FEWEST_AUDITED", 10**6)
+    monkeypatch.setattr("nnsembed.recall.approximate._CAUTIONS", ())
     outcome = cli.run("query", *files[:2], "--check", 99).succeeded()
     assert "short of the 0.95 requested" in outcome.stderr
 

@@ -88,6 +88,14 @@ def test_queries_like_the_points_cost_few_exact_answers(method):
     assert index.query(points[20_000:], exact=True).audit is None
 
 
+def test_a_large_batch_of_easy_queries_gets_less_effort():
+    points = hard_cases.later_windows(np.random.default_rng(0), 20_000, 1).points
+    found = nnsembed.build(points, method="ivf").query(np.tile(points, (4, 1)))
+    assert 0.5 <= round(found.audit.effort_factor, 6) < 1
+    true = sorted_distances(points[::50], points, 2)
+    assert recall_of(found.distances[: len(points) : 50], true) >= 0.94
+
+
 def test_the_answers_do_not_depend_on_the_threads(blends):
     index, case, _ = blends
     one, many = (index.query(case.queries, threads=threads) for threads in (1, 5))

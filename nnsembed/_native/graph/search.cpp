@@ -120,7 +120,7 @@ class GraphSearch {
     const Shortlist& best = walker_.best();
     if (best.size() < kFewestInAClump) return false;
     const Scorer& scorer = *index_.scorer;
-    const int32_t other = best[smaller(best.size(), k_ + kFewestInAClump) - 1].vertex();
+    const int32_t other = best[best.size() - 1].vertex();
     const int32_t others[4] = {other, other, other, other};
     float gaps[4];
     scorer.score(scorer.codes[best[0].vertex()], others, 1, 0, gaps);
