@@ -21,7 +21,7 @@ from nnsembed.bench.timing import interleaved, timed
 from nnsembed.neighbours import Neighbours
 from nnsembed.spaces import LpSpace
 
-_K, _POINTS, _QUERIES, _TUNING_QUERIES, _LONE_QUERIES = 10, 100_000, 10_000, 500, 500
+_K, _POINTS, _QUERIES, _TUNING_QUERIES, _LONE_QUERIES = 10, 30_000, 10_000, 500, 500
 _MOST_SHARES = {1000: 0.2, 10_000: 0.1}  # The keys are numbers of queries.
 _PEERS: list[PeerKind] = [FaissHnsw, SymphonyQg]
 

@@ -28,10 +28,12 @@ class AuditLog:
         self._audits.append((audit, queries))
         if audit.effort_factor > 1 and not self._has_noted:
             self._has_noted, factor = True, audit.effort_factor
-            cure = f"{factor:.2g} times as high" if factor < math.inf else "that of an exact search"
+            cure = "it was raised to an exact search"
+            if factor < math.inf:
+                cure = f"it was raised {round(factor, 1):g} times"
             warnings.warn(
-                "the usual effort could not be shown to reach the recall on these queries, so it "
-                f"was raised to be {cure}",
+                "the usual effort could not be shown to reach the recall on these queries, "
+                f"so {cure}",
                 NnsembedWarning,
                 stacklevel=1,
             )

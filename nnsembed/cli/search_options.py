@@ -74,7 +74,9 @@ output = _together(
         help="The output's format.  [default: the suffix of OUT, else tsv]",
     ),
     click.option("--no-header", is_flag=True, help="Leave out the header of TSV or CSV."),
-    click.option("--stats", is_flag=True, help="Print counts and timings on stderr, as JSON."),
+    click.option(
+        "--stats", is_flag=True, help="Print counts, timings and the audit on stderr, as JSON."
+    ),
     click.option(
         "--check",
         metavar="N",

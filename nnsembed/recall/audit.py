@@ -157,12 +157,12 @@ class Auditor:
         search, factor, wanted = self._usual, 1.0, self._request.recall
         whole, rest = len(sample.places), self._count - len(self._settled[0])
         may_lower = whole * sample.cost <= _LOWERING_SHARE * rest * search.cost
-        while may_lower and estimate.recall >= wanted + self._tolerance / 2:
+        while may_lower and estimate.recall >= wanted + self._tolerance * 3 / 4:
             if not (lower := self._search_at(factor / _STEP, retries=True)):
                 break
             found = self._run(lower, sample.places)
             trial = sample.estimate(found, factor / _STEP / _WIDE_FACTOR)
-            if trial.recall < wanted + self._tolerance / 4:
+            if trial.recall < wanted + self._tolerance / 2:
                 break
             search, factor, estimate = lower, factor / _STEP, trial
             may_lower = factor > _LEAST_FACTOR
@@ -218,7 +218,7 @@ class Auditor:
         # Where the interval cannot be narrowed in proportion to the job, the estimate must do.
         if sample.is_wide and not may_grow and estimate.recall >= aim + tolerance / 4:
             return _Verdict.MET
-        is_close = estimate.high >= wanted and estimate.recall >= aim - tolerance * 32 / len(sample)
+        is_close = estimate.high >= aim + tolerance / 4
         is_ample = estimate.recall >= (1 + wanted) / 2  # More effort could then prove no more.
         is_open = is_close and (may_grow or is_ample) and not is_whole
         return _Verdict.OPEN if is_open else _Verdict.SHORT
