@@ -92,7 +92,8 @@ class Auditor:
             return self._ladder.exactly(batch)
         places, has_few_doubts, is_familiar = scattered(count, _LARGEST_SAMPLE), True, True
         if batch.are_own and usual.run_own and request.is_plain:
-            own = settled_own(self._exact, request, usual.run_own(batch.threads), batch.threads)
+            found = self._less_rare_doubts(usual.run_own(batch.threads))
+            own = settled_own(self._exact, request, found, batch.threads)
             self._settled, first_answers = (np.arange(count), own), own.only(places)
         else:
             pilot, scouted, doubtful = self._scouted()
@@ -248,11 +249,12 @@ class Auditor:
 
     def _run(self, search: TopK, places: np.ndarray | slice) -> Answers:
         batch = self._batch.only(places)
-        found = search.run(batch)
-        # So few doubts cannot move the mean, and their exact answers might double the time.
-        if found.doubtful is not None and found.doubtful.mean() <= self._tolerance / 4:
-            found = _doubting_short_rows(found.answers)
-        return settled(self._exact, self._request, batch, found)
+        return settled(self._exact, self._request, batch, self._less_rare_doubts(search.run(batch)))
+
+    def _less_rare_doubts(self, found: Tentative) -> Tentative:
+        """A few doubts cannot move the mean, and their exact answers might double the time."""
+        is_rare = found.doubtful is not None and found.doubtful.mean() <= self._tolerance / 4
+        return _doubting_short_rows(found.answers) if is_rare else found
 
     def _report(self, estimate: RecallEstimate, queries: int, factor: float) -> None:
         self._batch.report(Audit(estimate.recall, estimate[1:], queries, factor))
