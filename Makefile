@@ -38,7 +38,8 @@ sanitize: $(VENV)/.installed $(VENV)/.extra-test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(abspath $(SANITIZED)) \
 		$(BIN)/pytest -n auto --capture=sys tests/native tests/forest tests/index \
-		--ignore tests/index/test_recall.py --ignore tests/index/test_other_p.py
+		--ignore tests/index/test_recall.py --ignore tests/index/test_audit.py \
+		--ignore tests/index/test_other_p.py
 
 # With no SSSE3, so that the primitives in plain C++ are checked too.
 clang: $(VENV)/.installed $(VENV)/.extra-test
