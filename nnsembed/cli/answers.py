@@ -143,18 +143,17 @@ def answer_queries(
 def _joined(batches: Iterable[Any]) -> Iterator[Any]:
     """Join a file's blocks into large ones, so that few audits speak for many queries.
 
-    A last small block stays with the one before, and what was read before an error is not lost.
+    A small block stays with those before, up to twice the size, since it may be the last. What was
+    read before an error is not lost.
     """
-    held: list[Any] = []
+    held, size = list[Any](), 0
     try:
         for queries in batches:
-            if (
-                len(queries) >= FEWEST_AUDITED
-                and sum(each.nbytes for each in held) >= _JOINED_BYTES
-            ):
-                whole, held = _one_block(held), []
+            if size >= _JOINED_BYTES * (1 if len(queries) >= FEWEST_AUDITED else 2):
+                whole, held, size = _one_block(held), [], 0
                 yield whole
             held.append(queries)
+            size += queries.nbytes
     except (NnsembedError, OSError):
         yield from [_one_block(held)] if held else []
         raise

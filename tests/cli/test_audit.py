@@ -10,6 +10,7 @@ from support import cli, oracles
 
 import nnsembed
 from benchmarks import hard_cases
+from nnsembed.cli import answers
 
 CASE = hard_cases.blends(np.random.default_rng(0), 20_000, 2000)
 NOTE = "nnsembed: note: the usual effort could not be shown to reach the recall"
@@ -75,6 +76,12 @@ def test_a_file_in_many_small_parts_is_one_batch(files, tmp_path):
         np.save(tmp_path / f"part-{number}.npy", part)
     whole = nnsembed.load(files[0]).query(CASE.queries).ids
     np.testing.assert_array_equal(ids_of(cli.run("query", files[0], tmp_path)), whole)
+
+
+def test_small_parts_are_not_all_held_at_once(monkeypatch):
+    parts = np.split(CASE.queries, 40)
+    monkeypatch.setattr(answers, "_JOINED_BYTES", 4 * parts[0].nbytes)
+    assert [len(block) for block in answers._joined(parts)] == [400] * 5
 
 
 def test_ranges_in_small_blocks_are_audited_before_the_first_answer(files, table, monkeypatch):
