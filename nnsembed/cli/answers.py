@@ -110,7 +110,7 @@ def answer_queries(
     request = index._request(**{key: value for key, value in search.items() if key != "threads"})
     # Asking nothing refuses bad options before any input is awaited.
     nothing = _timed(partial(index.query, index._space.check([]), **search), None, np.arange(0))
-    is_audited = 0 < request.recall < 1 and not (request.effort or request.near)
+    is_audited = request.asks_for_recall and not request.near
     is_audited = is_audited and not all(index._ask(Snapshot.is_exact))
     # Such answers depend on the other queries of their block, so no clock may cut the blocks.
     is_steady = is_audited or request.c > 1

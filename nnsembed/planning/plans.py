@@ -43,6 +43,11 @@ class Request(NamedTuple):
         return self._replace(recall=1.0, effort=None, c=1.0, boost=1.0)
 
     @property
+    def asks_for_recall(self) -> bool:
+        """Whether an approximate answer would have to reach a recall, and so may be audited."""
+        return 0 < self.recall < 1 and not self.effort
+
+    @property
     def is_plain(self) -> bool:
         """Whether it asks for the k nearest of all points, with no range or filter."""
         return self.share == 1 and self.radius == math.inf

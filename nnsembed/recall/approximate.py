@@ -52,8 +52,7 @@ class ApproximateMethod(Method):
             return None
         if request.boost == np.inf or not (usual := self._search_at(request, exact, request.boost)):
             return self._head_start(exact, request)
-        is_measured = request.recall and not request.effort
-        unaudited = self._cautious(usual, request, exact) if is_measured else usual
+        unaudited = self._cautious(usual, request, exact) if request.asks_for_recall else usual
         run = partial(self._run, usual, unaudited, exact, request)
         return Plan(usual.name, usual.cost, run, unaudited.run_one if request.c == 1 else None)
 
@@ -90,7 +89,7 @@ class ApproximateMethod(Method):
     def _run(
         self, usual: TopK, unaudited: TopK, exact: Methods, request: Request, batch: Batch
     ) -> Answers:
-        if request.recall and not request.effort and len(batch.queries) >= FEWEST_AUDITED:
+        if request.asks_for_recall and len(batch.queries) >= FEWEST_AUDITED:
             ladder = self._ladder(usual, exact, request)
             answers = Auditor(usual, ladder, exact, request, batch).answers()
         elif batch.are_own and unaudited.run_own and request.is_plain and request.c == 1:
