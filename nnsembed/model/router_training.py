@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ _ROUNDS, _JOINT_ROUNDS = 4, 2
 _EXPONENTS = 3, 4  # They are tried beside 2. Higher ones gave worse lists, even under l_inf.
 _PILOT_POINTS, _PILOT_LISTS, _PILOT_PROBES, _PILOT_K = 4096, 128, 128, 4
 _LEAST_GAIN = 1.06  # A smaller gain over plain k-means on the raw points may be the pilot's noise.
+_CLEAR_GAIN = 2  # So much is no noise, even on a few real queries.
 _ROWS_PER_BLOCK = 4096
 
 
@@ -33,26 +34,39 @@ class Geometry(NamedTuple):
     is_spherical: bool = False
 
     @classmethod
-    def fit(cls, collection: Collection, rng: "np.random.Generator", threads: int) -> "Geometry":
-        """Choose the one under which a pilot's true neighbours lie in the nearest lists."""
-        sample = collection.sample()
+    def fit(
+        cls,
+        collection: Collection,
+        rng: "np.random.Generator",
+        threads: int,
+        answered: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> "Geometry":
+        """Choose the one under which a pilot's true neighbours lie in the nearest lists.
+
+        Args:
+            answered: a few real queries, and the row of each one's nearest point. They are too
+                few to tell close options apart, but may show what the points alone do not.
+        """
+        sample, points = collection.sample(), collection.points
         coordinates = Coordinates.fit(collection.space, sample)
         plain = cls(coordinates, Grid(*coordinates.standardising(sample), exponent=2))
         if collection.vertices < _PILOT_POINTS:
             return plain
         rows = rng.choice(collection.rows, _PILOT_POINTS, replace=False)
-        pilot = Collection.of(collection.space, collection.points[rows])
+        pilot = Collection.of(collection.space, points[rows])
         everything = np.tile(pilot.rows[_PILOT_PROBES:], (_PILOT_PROBES, 1))
         neighbours = pilot.rerank(pilot.points[:_PILOT_PROBES], everything, _PILOT_K).rows
-        scanned = partial(_points_scanned, coordinates.table_of(pilot.points), neighbours)
+        tables = [coordinates.table_of(pilot.points)]
+        if answered:
+            tables += map(coordinates.table_of, (answered[0], points[answered[1]]))
+        tried = partial(_try, tables, neighbours)
         options = [plain, plain._replace(is_spherical=True)]
-        best, least = min(
-            zip(options, ordered_map(scanned, options, threads), strict=True), key=itemgetter(1)
-        )
+        first = min(ordered_map(tried, options, threads), key=attrgetter("for_points"))
         exponents = [each for each in _EXPONENTS if each < coordinates.p + 1]
-        options = [best._replace(grid=best.grid._replace(exponent=each)) for each in exponents]
-        others = zip(options, ordered_map(scanned, options, threads), strict=True)
-        return min([(best, least), *others], key=itemgetter(1))[0]
+        options = [first.geometry._replace(grid=plain.grid._replace(exponent=e)) for e in exponents]
+        trials = [first, *ordered_map(tried, options, threads)]
+        best, rival = (min(trials, key=attrgetter(key)) for key in ("for_points", "for_queries"))
+        return (rival if _CLEAR_GAIN * rival.for_queries < best.for_queries else best).geometry
 
     def router(
         self,
@@ -74,16 +88,32 @@ class Geometry(NamedTuple):
         return replace(_grow(images, lists, self.is_spherical, threads), grid=self.grid)
 
 
-def _points_scanned(table: np.ndarray, neighbours: np.ndarray, geometry: Geometry) -> float:
-    """Count what the table's first rows must scan, on average, to reach one of `neighbours`."""
-    images = geometry.grid.images(table)
+class _Trial(NamedTuple):
+    """How many of the pilot's points must be scanned, on average, to reach a true neighbour."""
+
+    geometry: Geometry
+    for_points: float
+    for_queries: float
+
+
+def _try(tables: list[np.ndarray], neighbours: np.ndarray, geometry: Geometry) -> _Trial:
+    """The tables hold the pilot, probes first, and then any real queries and their nearest."""
+    images, *real = map(geometry.grid.images, tables)
     router = _flat(_k_means(images[len(neighbours) :], _PILOT_LISTS, geometry.is_spherical))
     assignments = _assign(router, images, 1)
-    squares = router.leaf_distances(images[: len(neighbours)])
-    own = np.take_along_axis(squares, assignments[neighbours], axis=1)
     sizes = np.bincount(assignments, minlength=router.lists)
-    scanned = float(((squares[:, None, :] <= own[:, :, None]) @ sizes).mean())
-    return scanned * _LEAST_GAIN ** ((geometry.grid.exponent > 2) + geometry.is_spherical)
+
+    def scanned(probes: np.ndarray, lists: np.ndarray) -> float:
+        squares = router.leaf_distances(probes)
+        own = np.take_along_axis(squares, lists, axis=1)
+        return float(((squares[:, None, :] <= own[:, :, None]) @ sizes).mean())
+
+    handicap = _LEAST_GAIN ** ((geometry.grid.exponent > 2) + geometry.is_spherical)
+    return _Trial(
+        geometry,
+        handicap * scanned(images[: len(neighbours)], assignments[neighbours]),
+        scanned(real[0], _assign(router, real[1], 1)[:, None]) if real else 0.0,
+    )
 
 
 def _grow(images: np.ndarray, lists: int, is_spherical: bool, threads: int) -> Router:

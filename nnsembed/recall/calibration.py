@@ -104,7 +104,8 @@ def _ranks_for(job: Job) -> dict[tuple[int, ...], int]:
     if job.is_kept or not ((k := job.request.k) and job.request.is_plain):
         return dict(RANKS.items())
     count = next((count for ranks, count in RANKS.items() if k <= 2 * ranks[-1]), 0)
-    return {(k, DEFAULT_K) if k < DEFAULT_K else (k,): count} if count else {}
+    ranks: dict[tuple[int, ...], int] = {(k,): count} if count else {}
+    return ranks | {(DEFAULT_K,): FEWEST_EXACT} if k < DEFAULT_K else ranks
 
 
 def neighbour_growth(truths: list[Truth]) -> float:

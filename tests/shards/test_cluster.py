@@ -88,8 +88,12 @@ def test_shards_stay_open_on_their_workers(cluster, tmp_path):
     with pytest.raises(nnsembed.DataError, match="is missing"):
         nnsembed.load(tmp_path / "index", scheduler=cluster.address)
     del index
-    gc.collect()
-    wait_until(lambda: not any(cluster.client.has_what().values()))
+
+    def is_empty():
+        gc.collect()  # Dask's own thread may hold the error, and so the index, a moment longer.
+        return not any(cluster.client.has_what().values())
+
+    wait_until(is_empty)
 
 
 def test_a_shard_lost_with_its_worker_is_an_error(cluster, tmp_path):

@@ -37,6 +37,9 @@ _WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
 _SMALLEST_LIST = 200  # A list's table costs as much as scanning about so many members.
 _TYPICAL_LISTS, _TYPICAL_CANDIDATES = 30, 6  # A query takes these, and so many for each neighbour.
 _TRUTH_SHARE = 0.03  # The probes' true neighbours may cost this share of the job's queries.
+# A second calibration may cost this share of exact answers, if the first came within so much.
+_SECOND_TRUTH_SHARE, _CLOSE_RECALL = 0.15, 0.1
+_ANSWERED = 24  # So many real queries help to choose the embedding.
 _LEAST_GAIN = 1.3  # It must promise this over the exact methods, since it can miss.
 _EFFORT_STEP = 1.5  # Between wider steps, an interpolated recall is too high.
 _SLACK = 1.0  # More lists cannot mend what too few candidates lose.
@@ -101,7 +104,7 @@ class IvfSearch(ApproximateMethod):
     def build(cls, builder: Builder) -> Self:
         collection = builder.collection
         with builder.progress.stage("filling the lists"):
-            geometry = Geometry.fit(collection, builder.rng, builder.threads)
+            geometry = Geometry.fit(collection, builder.rng, builder.threads, _answered(builder))
             router = geometry.router(collection, _list_count(builder), builder.rng, builder.threads)
             lists = Lists.build(geometry.coordinates, router, collection, builder.threads)
         return cls(collection, Calibration(0.0, []), lists)._calibrated(builder)
@@ -195,9 +198,20 @@ class IvfSearch(ApproximateMethod):
             )
         else:
             probes = Probes.given(given)
-        widely = partial(self._search_widely, builder.threads)
+        job = builder.job
         typical = self._cost(_Setting(1, _TYPICAL_LISTS, _TYPICAL_CANDIDATES * DEFAULT_K))
-        budget = _TRUTH_SHARE * min(builder.job.queries, self.collection.vertices) * typical
+        budget = _TRUTH_SHARE * min(job.queries, self.collection.vertices) * typical
+        method = self._measured(probes, budget, builder)
+        curves, wanted = method.calibration.curves, job.request.recall
+        # Few probes cannot confirm a recall near the lists' best. More cost less than giving up.
+        is_close = curves and wanted - _CLOSE_RECALL < curves[0].recalls[-1] < wanted
+        if is_close and not job.is_kept and curves[0].queries < len(probes.points) / 2:
+            budget = _SECOND_TRUTH_SHARE * job.queries * builder.query_cost
+            return self._measured(probes, budget, builder)
+        return method
+
+    def _measured(self, probes: Probes, budget: float, builder: Builder) -> Self:
+        widely = partial(self._search_widely, builder.threads)
         if not (truths := find_truths(self, widely, probes, budget, builder)):
             return self
         with builder.progress.stage("calibrating"):
@@ -280,6 +294,15 @@ class IvfSearch(ApproximateMethod):
             "subspaces": len(lists.codebook.columns),
         }
         return {"bytes": {cls.name: lists.nbytes}, cls.name: facts}
+
+
+def _answered(builder: Builder) -> tuple[np.ndarray, np.ndarray] | None:
+    """Find the nearest point of a few real queries, if there is an exponent to choose by them."""
+    given, space = builder.job.sample, builder.collection.space
+    if given is None or space.p <= 2 or len(space.shape) > 1:
+        return None
+    batch = Batch(given[:_ANSWERED], builder.threads)
+    return batch.queries, builder.methods.exact.search(Request(1), batch).rows[:, 0]
 
 
 def _list_count(builder: Builder) -> int:
