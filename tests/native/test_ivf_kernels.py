@@ -7,6 +7,7 @@ from support.samples import gaussian
 
 from nnsembed.arrays import NONE
 from nnsembed.methods.ivf.lists import Lists
+from nnsembed.methods.ivf.quantizer import MEMBERS_PER_ANCHOR
 from nnsembed.model.router import Grid
 from nnsembed.model.router_training import Geometry
 from nnsembed.spaces import LpSpace
@@ -29,11 +30,11 @@ def fitted(width, p=2):
 
 
 def standardised(lists, points):
-    return (points - lists.router.grid.shift) * lists.router.grid.scales
+    return (points - lists.quantizer.router.grid.shift) * lists.quantizer.router.grid.scales
 
 
 def in_subspaces(lists, points):
-    columns = lists.codebook.columns
+    columns = lists.quantizer.codebook.columns
     return standardised(lists, points)[:, columns] * (columns >= 0)
 
 
@@ -63,7 +64,7 @@ def test_an_image_is_the_papers_shifted_mazur_map(exponent, dtype):
 @pytest.mark.parametrize("width", [5, 37, 128])
 def test_a_point_goes_to_the_nearest_leaf_under_its_two_nearest_branches(width):
     collection, lists = fitted(width)
-    router, images = lists.router, standardised(lists, collection.points)
+    router, images = lists.quantizer.router, standardised(lists, collection.points)
     squares = cdist(images, leaves_of(router), "sqeuclidean")
     np.testing.assert_allclose(router.leaf_distances(collection.points), squares, 1e-3, 1e-3)
     ranks = cdist(images, router.branches).argsort().argsort()
@@ -76,10 +77,13 @@ def test_each_residual_gets_its_nearest_cells(width):
     collection, lists = fitted(width)
     (owners, cells), values = stored(lists), in_subspaces(lists, collection.points)
     means = np.array([values[owners == each].mean(axis=0) for each in np.unique(owners)])
-    anchors = lists.anchors.reshape(-1, *values.shape[1:])
-    np.testing.assert_allclose(anchors[lists.sizes > 0], means, atol=1e-3)
-    residuals = (values - anchors[owners]) / lists.scales[owners, None, None]
-    squares = np.square(residuals[:200, ..., None] - lists.codebook.centres).sum(axis=2)
+    anchors = lists.quantizer.anchors.reshape(-1, *values.shape[1:])
+    gaps = np.sqrt(np.square(anchors[lists.sizes > 0] - means).mean(axis=(1, 2)))
+    is_whole = lists.sizes[lists.sizes > 0] <= MEMBERS_PER_ANCHOR
+    assert gaps[is_whole].max() < 1e-3
+    assert (gaps < lists.quantizer.scales[lists.sizes > 0] / 4).all()
+    residuals = (values - anchors[owners]) / lists.quantizer.scales[owners, None, None]
+    squares = np.square(residuals[:200, ..., None] - lists.quantizer.codebook.centres).sum(axis=2)
     chosen = np.take_along_axis(squares, cells[:200, :, None], axis=2)[..., 0]
     np.testing.assert_allclose(chosen, squares.min(axis=2), 1e-3, 1e-4)
 
@@ -89,8 +93,10 @@ def test_each_residual_gets_its_nearest_cells(width):
 def test_the_scan_finds_the_lowest_estimates_among_the_allowed(width, p, power, share):
     collection, lists = fitted(width, p)
     (owners, cells), queries = stored(lists), correlated(21, width, seed=1)
-    residuals = lists.codebook.centres[np.arange(cells.shape[1]), :, cells].reshape(COUNT, -1)
-    decoded = lists.anchors[owners] + lists.scales[owners, None] * residuals
+    residuals = lists.quantizer.codebook.centres[np.arange(cells.shape[1]), :, cells].reshape(
+        COUNT, -1
+    )
+    decoded = lists.quantizer.anchors[owners] + lists.quantizer.scales[owners, None] * residuals
     estimates = cdist(in_subspaces(lists, queries).reshape(21, -1), decoded, "minkowski", p=power)
     allowed = np.random.default_rng(0).random(COUNT) < share
     estimates[:, ~allowed] = np.inf
@@ -107,7 +113,7 @@ def test_a_query_takes_its_nearest_lists_whatever_its_batch():
     queries, owners = correlated(50, 37, seed=1), stored(lists)[0]
     ranked = lists.rank(queries, 3, COUNT)
     assert 2 <= np.median(ranked.lists) <= 5
-    nearest = cdist(standardised(lists, queries), leaves_of(lists.router)).argsort()
+    nearest = cdist(standardised(lists, queries), leaves_of(lists.quantizer.router)).argsort()
     for at, (found, count) in enumerate(zip(ranked.vertices, ranked.lists, strict=True)):
         assert set(found) - {NONE} == set(np.flatnonzero(np.isin(owners, nearest[at, :count])))
     alone = [lists.rank(query[None], 3, 20).vertices[0] for query in queries]

@@ -136,23 +136,58 @@ void nearest_product_cells(const Table<const float>& values, const BookArrays& a
   }
 }
 
-// The `rows` are those of each list in turn.
-void encode_lists(const GridArrays& grid, const BookArrays& arrays, const AnyTable& table,
-                  const Row<const int32_t>& rows, const Row<const int32_t>& sizes,
-                  const Table<float>& anchors, const Row<float>& spreads,
-                  const Table<uint8_t>& codes) {
+// A point's code is the number of its list, and then a word for each run of subspaces.
+void encode_residuals(const GridArrays& grid, const BookArrays& arrays,
+                      const Table<const float>& anchors, const Row<const float>& spreads,
+                      const AnyTable& table, const Row<const int32_t>& rows,
+                      const Row<const int32_t>& assignments, const Table<uint32_t>& codes) {
   const Points points = open_points(table);
   Standardiser standardiser = open_standardiser(grid, points.width());
   const Codebook book = open_book(arrays, points.width());
-  require_shapes(anchors.shape(0) == sizes.size() && anchors.shape(1) == arrays.first.size() &&
-                 spreads.size() == sizes.size() && codes.shape(1) == book.block_bytes());
-  ListEncoder encoder(book, standardiser, points);
-  for (size_t list = 0, first = 0, block = 0; list < sizes.size(); first += sizes(list++)) {
-    uint8_t* const blocks = view(codes)[block];
-    require_shapes((block += blocks_for(sizes(list))) <= codes.shape(0));
-    const auto own = checked_slice(view(rows), first, first + sizes(list));
-    spreads(list) = encoder.encode(own, view(anchors)[list], blocks);
+  const size_t runs = book.subspaces() / Codebook::kRun;
+  require_shapes(anchors.shape(0) == spreads.size() && anchors.shape(1) == arrays.first.size() &&
+                 assignments.size() == rows.size() && codes.shape(0) == rows.size() &&
+                 codes.shape(1) == 1 + runs);
+  BlockEncoder encoder(book);
+  Aligned<float> values(standardiser.stride());
+  points.for_each(view(rows), [&](size_t place, int32_t row) {
+    const int32_t list = assignments(place);
+    const float* const anchor = view(anchors).at(list).data();
+    const auto following = view(anchors).at(assignments(smaller(place + 2, rows.size() - 1)));
+    prefetch(following.data(), following.size_bytes());
+    const size_t own = place % BlockEncoder::kRows;
+    standardiser.read(points, row, values.data());
+    encoder.set_residual(own, values.data(), anchor, spreads(list));
+    codes(place, 0) = uint32_t(list);
+    if (own + 1 < BlockEncoder::kRows && place + 1 < rows.size()) return;
+    for (size_t run = 0; run < runs; ++run) {
+      uint32_t words[BlockEncoder::kRows];
+      encoder.write_run(run, words);
+      for (size_t at = 0; at <= own; ++at) codes(place - own + at, 1 + run) = words[at];
+    }
+  });
+}
+
+// Puts the codes of some rows in their lists' next `slots`, as the vertices from `first` on.
+void file_codes(const Table<const uint32_t>& codes, const Row<const int32_t>& rows, size_t first,
+                const Row<int64_t>& slots, const Row<int32_t>& members,
+                const Table<uint32_t>& blocks) {
+  require_shapes(blocks.shape(0) == members.size() && blocks.shape(1) + 1 == codes.shape(1));
+  for (size_t place = 0; place < rows.size(); ++place) {
+    const std::span<const uint32_t> code = view(codes).at(rows(place));
+    require(code[0] < slots.size(), "a code names no list");
+    const size_t slot = size_t(slots(code[0])++);
+    require(slot < members.size(), "the lists overflow");
+    members(slot) = int32_t(first + place);
+    std::ranges::copy(code.subspan(1), view(blocks)[slot]);
   }
+}
+
+void interleave_codes(const Table<uint8_t>& blocks) {
+  require_shapes(blocks.shape(1) % (Codebook::kBlockRows * sizeof(uint32_t)) == 0);
+  std::vector<uint32_t> words;
+  for (size_t block = 0; block < blocks.shape(0); ++block)
+    interleave({view(blocks)[block], blocks.shape(1)}, words);
 }
 
 struct Index {
@@ -245,7 +280,9 @@ void nnsembed::bind_ivf(nb::module_& module) {
   define(module, "assign", ivf::assign, WithoutGil());
   define(module, "leaf_distances", ivf::leaf_distances, WithoutGil());
   define(module, "nearest_product_cells", ivf::nearest_product_cells, WithoutGil());
-  define(module, "encode_lists", ivf::encode_lists, WithoutGil());
+  define(module, "encode_residuals", ivf::encode_residuals, WithoutGil());
+  define(module, "file_codes", ivf::file_codes, WithoutGil());
+  define(module, "interleave_codes", ivf::interleave_codes, WithoutGil());
   define(module, "lists", ivf::open_lists);
   define(module, "rank_lists", ivf::rank_lists, WithoutGil());
 }

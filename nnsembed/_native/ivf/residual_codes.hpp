@@ -1,4 +1,4 @@
-// Product codes of each point's residual from its list's mean, in units of that list's spread.
+// Product codes of each point's residual from its list's anchor, in units of that list's spread.
 //
 // One codebook then suits lists of any place and size. The price is a table for each query and
 // list.
@@ -58,11 +58,24 @@ class BlockEncoder {
     }
   }
 
-  void write(uint8_t* block) const {
-    for (size_t subspace = 0; subspace < book_.subspaces(); subspace += 2, block += kRows) {
-      uint8_t low[kRows], high[kRows];
-      nearest_cells(subspace, low), nearest_cells(subspace + 1, high);
-      for (size_t at = 0; at < kRows; ++at) block[at] = uint8_t(low[at] | high[at] << 4);
+  // Takes the row's residual from an anchor, which is in the order of the subspaces.
+  void set_residual(size_t point, const float* __restrict row, const float* __restrict anchor,
+                    float spread) {
+    const int32_t* const columns = book_.columns.data;
+    float* __restrict const values = &values_[point];
+    const float factor = 1 / spread;
+    for (size_t at = 0, count = values_.size() / kRows; at < count; ++at) {
+      values[at * kRows] = columns[at] < 0 ? 0 : (row[columns[at]] - anchor[at]) * factor;
+    }
+  }
+
+  // Gives each of the 64 points one word for each run of eight subspaces, the first cell lowest.
+  void write_run(size_t run, uint32_t* __restrict words) const {
+    std::fill_n(words, kRows, 0);
+    for (size_t place = 0; place < Codebook::kRun; ++place) {
+      uint8_t cells[kRows];
+      nearest_cells(run * Codebook::kRun + place, cells);
+      for (size_t at = 0; at < kRows; ++at) words[at] |= uint32_t{cells[at]} << 4 * place;
     }
   }
 
@@ -71,69 +84,20 @@ class BlockEncoder {
   Aligned<float> values_;
 };
 
-class ListEncoder {
- public:
-  ListEncoder(const Codebook& book, Standardiser& standardiser, const Points& points)
-      : book_(book), standardiser_(standardiser), points_(points), block_(book) {}
-
-  // Writes the list's mean, in the order of the subspaces, and its blocks. Returns its spread.
-  float encode(std::span<const int32_t> rows, float* anchor, uint8_t* blocks) {
-    const size_t stride = standardiser_.stride();
-    values_.resize(larger(values_.size(), rows.size() * stride));
-    const Matrix<float> values{values_.data(), rows.size(), stride};
-    points_.for_each(
-        rows, [&](size_t place, int32_t row) { standardiser_.read(points_, row, values[place]); });
-    const float spread = centre(values);
-    permute(book_, mean_.data(), anchor);
-    for (size_t place = 0; place < rows.size(); ++place) {
-      for (size_t at = 0; at < stride; at += kLanes<float>) {
-        store(values[place] + at, load(values[place] + at) * (1 / spread));
-      }
-      // The spare places of the last block repeat its last point, so the bytes are reproducible.
-      const bool is_last = place + 1 == rows.size();
-      const size_t own = place % BlockEncoder::kRows, end = is_last ? BlockEncoder::kRows : own + 1;
-      for (size_t point = own; point < end; ++point) block_.set(point, values[place]);
-      if (end == BlockEncoder::kRows)
-        block_.write(blocks + place / BlockEncoder::kRows * book_.block_bytes());
+// Turns a block that holds one point's words after another into the lines that a scan reads.
+inline void interleave(std::span<uint8_t> block, std::vector<uint32_t>& words) {
+  constexpr size_t rows = Codebook::kBlockRows;
+  words.resize(block.size() / sizeof(uint32_t));
+  std::memcpy(words.data(), block.data(), block.size());
+  uint8_t* __restrict line = block.data();
+  for (size_t run = 0, runs = words.size() / rows; run < runs; ++run) {
+    uint32_t own[rows];
+    for (size_t at = 0; at < rows; ++at) own[at] = words[at * runs + run];
+    for (int shift = 0; shift < 32; shift += 8, line += rows) {
+      for (size_t at = 0; at < rows; ++at) line[at] = uint8_t(own[at] >> shift);
     }
-    return spread;
   }
-
- private:
-  static constexpr float kLeastSpread = 1e-9f;
-
-  // Subtracts the mean, and returns the root mean square of what is left.
-  float centre(Matrix<float> values) {
-    mean_.assign(values.columns, 0);
-    if (values.rows == 0) return 1;
-    float* const mean = mean_.data();
-    for (size_t place = 0; place < values.rows; ++place) {
-      for (size_t at = 0; at < values.columns; at += kLanes<float>) {
-        store(mean + at, load(mean + at) + (load(values[place] + at) - load(values[0] + at)));
-      }
-    }
-    for (size_t at = 0; at < values.columns; ++at)
-      mean[at] = values[0][at] + mean[at] / float(values.rows);
-    double total = 0;
-    for (size_t place = 0; place < values.rows; ++place) {
-      f32v squares{};
-      for (size_t at = 0; at < values.columns; at += kLanes<float>) {
-        const f32v residual = load(values[place] + at) - load(mean + at);
-        store(values[place] + at, residual);
-        squares += residual * residual;
-      }
-      total += reduce(squares);
-    }
-    return larger(float(std::sqrt(total / double(values.rows * standardiser_.width()))),
-                  kLeastSpread);
-  }
-
-  const Codebook& book_;
-  Standardiser& standardiser_;
-  const Points& points_;
-  BlockEncoder block_;
-  Aligned<float> values_, mean_;
-};
+}
 
 // A query's tables for one list: from its residual to each cell, the sum of a power of the gaps.
 class ResidualTables {

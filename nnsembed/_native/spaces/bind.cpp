@@ -1,4 +1,7 @@
 // Collections, their true distances, and re-ranking.
+#include <sys/mman.h>
+#include <unistd.h>
+
 #include "spaces/collection.hpp"
 #include "spaces/lp.hpp"
 
@@ -96,6 +99,41 @@ Collection vectors(AnyTable table, Row<const int32_t> next_copy, double p,
           }};
 }
 
+Collection with_more_points(const Collection& collection, AnyTable table) {
+  Collection longer = collection;
+  longer.points = collection.points.followed_by(open_points(table));
+  longer.later_tables.push_back(table);
+  return longer;
+}
+
+// Asks the system to read the pages of some rising rows, so that they arrive in the file's order
+// and many at a time. It is only advice, so a refusal is no error.
+void read_ahead(const Collection& collection, const Row<const int32_t>& rows) {
+  const uintptr_t page = uintptr_t(sysconf(_SC_PAGESIZE));
+  uintptr_t begin = 0, end = 0;
+  const auto advise = [&] {
+    posix_madvise(reinterpret_cast<void*>(begin), end - begin, POSIX_MADV_WILLNEED);
+  };
+  for (const int32_t row : view(rows)) {
+    const uintptr_t start = reinterpret_cast<uintptr_t>(collection.points.as<char>(row));
+    if (start < begin || start >= end + page) advise(), begin = start / page * page;
+    end = start + collection.points.row_bytes();
+  }
+  advise();
+}
+
+// FNV-1a of each label, which lets a search for a few labels decode only those.
+void digest_labels(const Row<const int64_t>& starts, const Row<const uint8_t>& text,
+                   const Row<uint32_t>& digests) {
+  require_shapes(starts.size() == digests.size() + 1);
+  for (size_t label = 0; label < digests.size(); ++label) {
+    uint32_t digest = 0x811c9dc5;
+    for (const uint8_t byte : checked_slice(view(text), starts(label), starts(label + 1)))
+      digest = (digest ^ byte) * 0x01000193;
+    digests(label) = digest;
+  }
+}
+
 // Keeps every distance up to a radius.
 struct Within final : Sink {
   double* distances;
@@ -146,6 +184,9 @@ void bind_spaces(nb::module_& module) {
   nb::class_<Collection>(module, "Collection");
   define(module, "are_finite", are_finite);
   define(module, "vectors", vectors);
+  define(module, "with_more_points", with_more_points);
+  define(module, "read_ahead", read_ahead, WithoutGil());
+  define(module, "digest_labels", digest_labels, WithoutGil());
   define(module, "distances", distances, WithoutGil());
   define(module, "rerank", rerank);
 }

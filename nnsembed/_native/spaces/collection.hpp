@@ -21,6 +21,7 @@ struct Collection {
   Row<const int32_t> next_copy;
   std::function<std::unique_ptr<Metric>(const Points&, Matrix<const double>)> make_metric;
   Points points = open_points(table);
+  std::vector<AnyTable> later_tables = {};  // They are held, so that they outlive the points.
 };
 
 // Queries, k, a radius for each query, and a flag for each row or none at all.

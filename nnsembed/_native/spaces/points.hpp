@@ -2,6 +2,7 @@
 #pragma once
 
 #include <bit>
+#include <memory>
 
 #include "simd.hpp"
 #include "views.hpp"
@@ -22,15 +23,28 @@ enum class Dtype { kUint8, kInt8, kFloat16, kFloat32, kFloat64 };
 class Points {
  public:
   Points(Matrix<const char> bytes, size_t width, Dtype dtype)
-      : bytes_(bytes), width_(width), dtype_(dtype) {}
+      : bytes_(bytes), size_(bytes.rows), width_(width), dtype_(dtype) {}
 
-  size_t size() const { return bytes_.rows; }
+  // These points and then the `others`, which stay where they lie.
+  Points followed_by(const Points& others) const {
+    require(others.width_ == width_ && others.dtype_ == dtype_ && !others.later_,
+            "the segments' points differ in kind");
+    auto parts = later_ ? *later_ : std::vector<Part>();
+    parts.push_back({size_, others.bytes_});
+    Points joined = *this;
+    joined.later_ = std::make_shared<const std::vector<Part>>(std::move(parts));
+    joined.size_ += others.size_;
+    return joined;
+  }
+
+  size_t size() const { return size_; }
+  size_t row_bytes() const { return bytes_.columns; }
   size_t width() const { return width_; }
   Dtype dtype() const { return dtype_; }
 
   template <class T>
   const T* as(int32_t row) const {
-    return reinterpret_cast<const T*>(bytes_.at(row).data());
+    return reinterpret_cast<const T*>(size_t(row) < bytes_.rows ? bytes_[row] : later(row));
   }
 
   // Calls visit(place, row) for each of `rows`, with the next few already on their way from memory.
@@ -82,6 +96,21 @@ class Points {
   }
 
  private:
+  struct Part {
+    size_t first;
+    Matrix<const char> bytes;
+  };
+
+  // The bisection has no branch, since candidates come in no order.
+  [[gnu::noinline]] const char* later(int32_t row) const {
+    require(size_t(row) < size_, "an id is out of bounds");
+    const Part* part = later_->data();
+    for (size_t count = later_->size(); count > 1; count -= count / 2) {
+      part += size_t(part[count / 2].first <= size_t(row)) * (count / 2);
+    }
+    return part->bytes[size_t(row) - part->first];
+  }
+
   template <class Use>
   void with_row(int32_t row, Use use) const {
     if (dtype_ == Dtype::kFloat32) return use(as<float>(row));
@@ -92,7 +121,8 @@ class Points {
   }
 
   Matrix<const char> bytes_;
-  size_t width_;
+  std::shared_ptr<const std::vector<Part>> later_;
+  size_t size_, width_;
   Dtype dtype_;
 };
 

@@ -110,10 +110,10 @@ class IvfSearch(ApproximateMethod):
         return cls(collection, Calibration(0.0, []), lists)._calibrated(builder)
 
     def explain(self, builder: Builder) -> str:
-        return f"{builder.job.queries:,.0f} queries repay {self.lists.router.lists:,} lists"
+        return f"{builder.job.queries:,.0f} queries repay {len(self.lists.sizes):,} lists"
 
     def top_k(self, request: Request, exact: Methods) -> TopK | None:
-        calibration, k, total = self.calibration, request.k or 1, self.lists.router.lists
+        calibration, k, total = self.calibration, request.k or 1, len(self.lists.sizes)
         # Under a filter, the k-th allowed point is about as far as the (k / share)-th of all.
         rank = math.ceil(k / request.share)
         effort = request.effort or calibration.effort_for(rank, request.recall)
@@ -145,7 +145,7 @@ class IvfSearch(ApproximateMethod):
         return Plan(self.name, cost, lambda batch: self._search(setting, cost, batch).answers)
 
     def _cost(self, setting: _Setting) -> float:
-        members = setting.lists * self.collection.vertices / self.lists.router.lists
+        members = setting.lists * self.collection.vertices / len(self.lists.sizes)
         scanning = self.lists.cost(setting.lists, members, setting.candidates)
         return float(scanning + setting.candidates * self.collection.space.distance_cost)
 
@@ -240,13 +240,13 @@ class IvfSearch(ApproximateMethod):
             cost = self.lists.cost(ranked.lists, ranked.members, 0)
             return probes.unhidden(ranked.vertices, longest), cost
 
-        is_proxy = self.lists.coordinates.p != self.collection.space.p
+        is_proxy = self.lists.quantizer.coordinates.p != self.collection.space.p
         most = (40 + 6 * truth.k) * (4 if is_proxy else 1)
         efforts = ((lists, most + round(8 * lists)) for lists in self._efforts())
         return measure_curve(Sweep(self.name, efforts, rank, is_proxy, _SLACK), truth, builder)
 
     def _efforts(self) -> Iterator[float]:
-        lists, total = 1.0, self.lists.router.lists
+        lists, total = 1.0, len(self.lists.sizes)
         while lists < total:
             yield lists
             lists *= _EFFORT_STEP
@@ -268,7 +268,9 @@ class IvfSearch(ApproximateMethod):
         """The codes serve any p, unless they hold the roots of weights."""
         if (space := builder.collection.space).column_scales is not None:
             return None
-        lists = replace(self.lists, coordinates=replace(self.lists.coordinates, space=space))
+        quantizer = self.lists.quantizer
+        quantizer = replace(quantizer, coordinates=replace(quantizer.coordinates, space=space))
+        lists = replace(self.lists, quantizer=quantizer)
         return type(self)(builder.collection, replace(self.calibration, curves=[]), lists)
 
     def calibrated_for(self, k: int, builder: Builder) -> Self:
@@ -286,12 +288,12 @@ class IvfSearch(ApproximateMethod):
     def describe(cls, built: Self | None, collection: Collection) -> dict[str, Any]:
         if built is None:
             return {}
-        lists, router = built.lists, built.lists.router
+        lists, router = built.lists, built.lists.quantizer.router
         facts = {
             "lists": router.lists,
             "branches": len(router.branches),
             "mazur_exponent": router.grid.exponent,
-            "subspaces": len(lists.codebook.columns),
+            "subspaces": len(lists.quantizer.codebook.columns),
         }
         return {"bytes": {cls.name: lists.nbytes}, cls.name: facts}
 
