@@ -1,6 +1,7 @@
 """The three ways in: build an index, load one, or do a whole job with none."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, BinaryIO
 
 from numpy.typing import ArrayLike
@@ -8,12 +9,13 @@ from numpy.typing import ArrayLike
 from nnsembed.errors import UsageError
 from nnsembed.index import Index
 from nnsembed.index import document as index_file
+from nnsembed.index.building import build_snapshot, cut_for
 from nnsembed.index.inputs import AUTO, check_input
 from nnsembed.index.labels import Labels
 from nnsembed.index.one_step import one_step_index
 from nnsembed.index.options import Selection, check_allowed, doubt_ids, make_request, whole_number
 from nnsembed.index.rows import Rows
-from nnsembed.index.snapshot import Snapshot
+from nnsembed.index.source import Source
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import thread_count
 from nnsembed.planning.job import DEFAULT_EXPECT, Guarantee
@@ -94,20 +96,17 @@ def build(
         guarantee=None if radius is None else Guarantee.of(radius, c, success, hash),
         calibrate=calibrate,
         seed=seed,
-        # Each shard checks its own rows, so that no process reads them all.
-        checks_rows=shards is None,
-        keeps_points=shards is None,
     )
     names = None if labels is None else Labels.of(labels, len(points))
     if output is None:
-        rows = Rows.numbered(points, names)
-        return Index(Snapshot.build(recipe, rows, most_threads, Progress(progress)))
+        source = Source.given(recipe.space, points, names, is_kept=True)
+        parts = cut_for(recipe, source)
+        return Index(build_snapshot(recipe, source, parts, most_threads, Progress(progress)))
     from nnsembed.shards.building import build_shards
-    from nnsembed.shards.job import Order
     from nnsembed.shards.manifest import destination
 
-    count, order = whole_number("shards", shards), Order(destination(output), recipe, threads)
-    return build_shards(order, points, names, count, scheduler, Progress(progress))
+    count, path = whole_number("shards", shards), destination(output)
+    return build_shards(path, recipe, points, names, count, scheduler, threads, Progress(progress))
 
 
 def load(path: FilePath, *, scheduler: str | None = None) -> Index:
@@ -130,7 +129,9 @@ def load_opened(path: FilePath, file: BinaryIO | None, scheduler: str | None = N
             f"{input_name(path)} has no shards: drop --scheduler, or build with --shards"
         )
     with malformed_as_data_error(path):
-        return Index(index_file.from_document(document))
+        index = Index(index_file.from_document(document))
+    index._folder = Path(path).resolve().parent if Path(path).is_file() else None
+    return index
 
 
 def nearest(
@@ -171,14 +172,16 @@ def nearest(
         method=method,
         seed=seed,
     )
-    rows = Rows.numbered(points, None if labels is None else Labels.of(labels, len(points)))
+    names = None if labels is None else Labels.of(labels, len(points))
+    source = Source.given(recipe.space, points, names)
     if queries is None and (within is not None or allow is not None):
         raise UsageError("within and allow need queries")
     asked = None if queries is None else recipe.space.check(matched(queries, recipe.columns))
     request = make_request(k, recall, effort, exact, within, c)
-    request = request._replace(allow=check_allowed(allow, by, len(rows)))
-    doubt_ids(request.allow, by, rows.could_be_labels)
-    index = one_step_index(recipe, rows, asked, request, thread_count(threads), Progress(progress))
+    request = request._replace(allow=check_allowed(allow, by, len(points)))
+    doubt_ids(request.allow, by, lambda ids: Rows.numbered(points, names).could_be_labels(ids))
+    count = thread_count(threads)
+    index = one_step_index(recipe, source, asked, request, count, Progress(progress))
     search: dict[str, Any] = {"recall": recall, "effort": effort, "exact": exact, "c": c}
     if asked is None:
         return index.neighbour_graph(DEFAULT_K if k is None else k, threads=threads, **search)

@@ -37,6 +37,11 @@ def require_memory(nbytes: int, what: str) -> None:
         )
 
 
+def exceeds_memory(nbytes: int) -> bool:
+    """Whether so much of a mapped file cannot stay in memory beside what the process holds."""
+    return nbytes > _ALWAYS_FITS and nbytes > min(_resident_rooms(_memory_in_use()))
+
+
 def require_disk(nbytes: int, folder: Path, what: str) -> None:
     """Refuse to begin a file that would fill the disk."""
     status = os.statvfs(folder)
@@ -58,13 +63,16 @@ def readable_size(nbytes: int) -> str:
 def _rooms() -> Iterator[int]:
     """The bytes left under each cap on this process."""
     used = _memory_in_use()
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for cap in (physical, *_cgroup_caps()):
-        yield cap - used.get("RssAnon", 0)
+    yield from _resident_rooms(used)
     for kind, counter in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         cap, _ = resource.getrlimit(kind)
         if cap != resource.RLIM_INFINITY:
             yield cap - used.get(counter, 0)
+
+
+def _resident_rooms(used: dict[str, int]) -> list[int]:
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return [cap - used.get("RssAnon", 0) for cap in (physical, *_cgroup_caps())]
 
 
 def _memory_in_use() -> dict[str, int]:

@@ -38,6 +38,16 @@ def blocks(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def equal_parts(count: int, parts: int) -> list[slice]:
+    """Cut range(count) into so many slices, as equal as can be."""
+    return [slice(count * n // parts, count * (n + 1) // parts) for n in range(parts)]
+
+
+def even_blocks(count: int, size: int) -> list[slice]:
+    """Like `blocks`, but with no small remainder."""
+    return equal_parts(count, -(-count // size))
+
+
 def row_blocks(shape: tuple[int, ...]) -> list[slice]:
     """Blocks of an array's rows, each small enough to stay in cache as float64."""
     return blocks(shape[0], max(1, _BLOCK_VALUES // max(1, math.prod(shape[1:]))))

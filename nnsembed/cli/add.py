@@ -5,21 +5,30 @@ import click
 from nnsembed.cli import options
 from nnsembed.cli.inputs import matching, read_labelled, updating
 from nnsembed.formats import ReadOptions
+from nnsembed.index.snapshot import Snapshot
 
 
 @click.command("add")
 @click.argument("path", metavar="INDEX")
 @click.argument("data", nargs=-1, required=True)
 @options.labels
+@click.option(
+    "--replace", is_flag=True, help="Remove the points that have the labels of the new ones."
+)
 @options.threads
 @options.reading
 def command(
-    path: str, data: tuple[str, ...], labels: str | None, threads: int | None, reading: ReadOptions
+    path: str,
+    data: tuple[str, ...],
+    labels: str | None,
+    replace: bool,
+    threads: int | None,
+    reading: ReadOptions,
 ) -> None:
     """Add the points in DATA to INDEX.
 
-    They get the next ids, which are reported on stderr. INDEX is replaced whole or not at all, and
-    updates that run at once take turns.
+    They get the next ids, which are reported on stderr. INDEX changes whole or not at all, and
+    updates that run at once take turns. With --replace, running it twice does no harm.
 
     \b
     Example:
@@ -29,7 +38,10 @@ def command(
     options.check_one_stdin(*data, labels)
     with updating(path) as index:
         reading = matching(reading, index._space, index.column_names)
-        table = read_labelled(data, reading._replace(labelled=index.labels is not None), labels)
+        reading = reading._replace(labelled=any(index._ask(Snapshot.has_labels)), may_be_empty=True)
+        table, before = read_labelled(data, reading, labels), len(index)
         with options.blaming(data):
-            ids = index.add(table.values, labels=table.labels, threads=threads)
-    click.echo(f"Added ids {ids[0]} to {ids[-1]}." if len(ids) else "Added no points.", err=True)
+            ids = index.add(table.values, labels=table.labels, replace=replace, threads=threads)
+    added = f"ids {ids[0]} to {ids[-1]}" if len(ids) else "no points"
+    replaced = f", in place of {before + len(ids) - len(index):,} with their labels" * replace
+    click.echo(f"Added {added}{replaced if len(ids) else ''}.", err=True)

@@ -18,7 +18,7 @@ from nnsembed.formats.results import ResultWriter, open_results
 from nnsembed.index import Index
 from nnsembed.index.snapshot import Snapshot
 from nnsembed.neighbours import Neighbours
-from nnsembed.planning.plans import DEFAULT_K
+from nnsembed.planning.plans import DEFAULT_K, Request
 from nnsembed.recall.audit import FEWEST_AUDITED
 from nnsembed.spaces import Space
 from nnsembed.spaces.sparse_rows import stacked
@@ -30,7 +30,7 @@ _BLOCK_SECONDS = 0.5
 _JOINED_BYTES = 1 << 26
 _AUDITED_RANGE = 1000  # An audit of a trickle looks at so many points of each range.
 # Arrays are padded to k columns, but a k beyond this and beyond the index just means "all".
-_WIDEST_PADDING = 4096
+WIDEST_PADDING = 4096
 
 
 class Answer(NamedTuple):
@@ -74,7 +74,7 @@ class Output(NamedTuple):
 
 def cap_k(search: dict[str, Any], point_count: int) -> None:
     if search["k"] is not None:
-        search["k"] = min(search["k"], max(point_count, _WIDEST_PADDING))
+        search["k"] = min(search["k"], max(point_count, WIDEST_PADDING))
 
 
 def read_queries(
@@ -90,12 +90,26 @@ def read_queries(
 
 
 def answer_own_points(index: Index, search: dict[str, Any], log: AuditLog) -> Answers:
-    """The neighbour graph, numbered by id."""
-    names = ("k", "recall", "effort", "exact", "c", "p", "threads")
-    given = {name: search[name] for name in names if search.get(name) is not None}
-    answer = _timed(lambda: index.neighbour_graph(**given), None, np.asarray(index.ids))
-    log.add(answer.found.audit, len(index))
-    yield answer
+    """The neighbour graph, numbered by id, and block by block where it is large."""
+    given: dict[str, Any] = {
+        name: search.get(name) for name in ("recall", "effort", "exact", "c", "p")
+    }
+    request = index._request(search["k"], **given)
+    started = time.perf_counter()
+    for found, ids in index._graph_blocks(request, search["threads"]):
+        log.add(found.audit, len(ids))
+        yield Answer(found, None, ids, time.perf_counter() - started)
+        started = time.perf_counter()
+
+
+def answer_at_once(
+    index: Index, queries: Any, request: Request, threads: int, log: AuditLog
+) -> Answers:
+    """Ask an index that reads all its data for each call."""
+    find = partial(index._search, queries, request, threads)
+    answer = _timed(find, queries, np.arange(len(queries)))
+    log.add(answer.found.audit, len(queries))
+    return iter([answer])
 
 
 def answer_queries(

@@ -10,11 +10,24 @@ import click
 import nnsembed
 from nnsembed import formats
 from nnsembed.cli import options, planning_options
-from nnsembed.cli.inputs import keeps_sparse, read_data, read_side_files
+from nnsembed.cli.inputs import read_side_files
+from nnsembed.cli.large_data import read_large_data
 from nnsembed.errors import UsageError
-from nnsembed.formats.parts import Inputs, files_of
-from nnsembed.storage.atomic import check_writable
+from nnsembed.formats.parts import files_of
+from nnsembed.formats.spool import discard, remove_left_spools
+from nnsembed.index.building import build_snapshot, cut_for
+from nnsembed.index.document import SegmentWriter
+from nnsembed.index.inputs import check_input
+from nnsembed.index.labels import Labels
+from nnsembed.index.segment import Segment
+from nnsembed.index.source import Source
+from nnsembed.parallel import thread_count
+from nnsembed.planning.job import Guarantee
+from nnsembed.progress import Progress
+from nnsembed.storage.atomic import atomic_write, check_writable, is_stream
 from nnsembed.storage.lock import write_lock
+
+_NOT_IN_A_RECIPE = "radius", "c", "success", "hash", "shards", "scheduler"
 
 
 @click.command("build", cls=options.GroupedCommand)
@@ -100,25 +113,56 @@ def command(
     _check_usage(output, settings)
     options.check_one_stdin(*data, weights, labels, calibrate)
     check_writable(output, [*files_of(data), weights, labels, calibrate])
-    is_sharded = settings["shards"] is not None
+    if settings["shards"] is not None:
+        from nnsembed.shards.manifest import destination
+
+        remove_left_spools(destination(output))
     with ExitStack() as scratch_files:
-        mapped = partial(_map_points, output, scratch_files, keeps_sparse(settings))
-        read = mapped if is_sharded else formats.read_points
-        table = read_data(data, reading, settings, labels, read)
+        table, names = read_large_data(data, reading, settings, labels, output, scratch_files)
         settings |= read_side_files(data, table, weights, calibrate, reading, settings)
+        settings |= {"column_names": table.column_names, "progress": options.shows_progress()}
         with options.blaming(data):
-            index = nnsembed.build(
-                table.values,
-                labels=table.labels,
-                column_names=table.column_names,
-                progress=options.shows_progress(),
-                output=output if is_sharded else None,
-                **settings,
-            )
-    if not is_sharded:
+            if settings["shards"] is None:
+                _build_file(table.values, names, output, **settings)
+            else:
+                nnsembed.build(table.values, labels=names, output=output, **settings)
+    options.tell_terminal(f"Wrote an index of {table.values.shape[0]:,} points to {output}.")
+
+
+def _build_file(
+    data: Any,
+    labels: Labels | list[str] | None,
+    output: str,
+    threads: int | None,
+    progress: bool,
+    **settings: Any,
+) -> None:
+    """Give the bytes that `build` and `save` would, but write each segment as it is finished."""
+    radius, c, success, hash, *_ = map(settings.pop, _NOT_IN_A_RECIPE)
+    guarantee = None if radius is None else Guarantee.of(radius, c, success, hash)
+    recipe, points = check_input(data, guarantee=guarantee, **settings)
+    source = Source.given(
+        recipe.space, points, None if labels is None else Labels.of(labels, len(points))
+    )
+    parts = cut_for(recipe, source)
+    build = partial(
+        build_snapshot, recipe, source, parts, thread_count(threads), Progress(progress)
+    )
+    if len(parts) == 1 or is_stream(output):
+        index = nnsembed.Index(build())
         with write_lock(output):
             index.save(output)
-    options.tell_terminal(f"Wrote an index of {len(index):,} points to {output}.")
+        return
+    with ExitStack() as until_replaced, atomic_write(output) as file:
+        writer = SegmentWriter(file, recipe, len(parts))
+
+        def keep(segment: Segment) -> Segment:
+            mapped = writer.keep(segment)
+            discard(points[mapped.rows.ids[0] : mapped.rows.ids[-1] + 1])
+            return mapped
+
+        writer.finish(build(keep))
+        until_replaced.enter_context(write_lock(output))
 
 
 def _check_usage(output: str, settings: dict[str, Any]) -> None:
@@ -129,18 +173,3 @@ def _check_usage(output: str, settings: dict[str, Any]) -> None:
     for name in ("c", "success", "hash"):
         if settings["radius"] is None and options.was_given(name):
             raise UsageError(f"--{name} applies with --radius only")
-
-
-def _map_points(
-    output: str,
-    scratch_files: ExitStack,
-    may_be_sparse: bool,
-    data: Inputs,
-    reading: formats.ReadOptions,
-) -> formats.Table:
-    from nnsembed.shards.inputs import mapped_points
-    from nnsembed.shards.manifest import destination
-
-    return scratch_files.enter_context(
-        mapped_points(data, reading, destination(output), may_be_sparse)
-    )

@@ -114,7 +114,7 @@ def read_labelled(
         return read_points(source, reading)
     names = formats.read_lines(labels, reading.encoding)
     table = read_points(source, reading._replace(labelled=False))
-    if table.values.ndim > 1 and len(names) != table.values.shape[0]:
+    if (table.values.ndim > 1 or not table.values.size) and len(names) != table.values.shape[0]:
         raise DataError(
             f"{input_name(labels)} has {len(names)} labels, but {name_of(source)} has "
             f"{table.values.shape[0]} points: give one label a line, with no header"
@@ -192,7 +192,7 @@ def _as_ids(lines: list[str]) -> np.ndarray:
 
 @contextmanager
 def updating(path: str) -> Iterator["nnsembed.Index"]:
-    """The index at `path`, saved back if the block succeeds. Other updates wait their turn."""
+    """The index at `path`, saved back if the block changes it. Other updates wait their turn."""
     if path == "-" or (Path(path).exists() and not Path(path).is_file()):
         raise UsageError(f"{path} cannot be updated in place: pass an index file")
     from nnsembed.api import load_opened
@@ -200,5 +200,7 @@ def updating(path: str) -> Iterator["nnsembed.Index"]:
     with write_lock(path) as locked:
         index = load_opened(path, locked)
         check_writable(path)
+        before = index._snapshot
         yield index
-        index.save(path)
+        if index._snapshot is not before:
+            index.save(path)

@@ -13,7 +13,7 @@ from nnsembed import __version__
 from nnsembed.cli import process
 from nnsembed.errors import NnsembedError, NnsembedWarning, StackAxisWarning, UsageError
 
-_COMMANDS = ("build", "query", "nearest", "info", "add", "remove", "embed", "bench")
+_COMMANDS = ("build", "query", "nearest", "info", "add", "remove", "compact", "embed", "bench")
 
 
 class _LazyGroup(click.Group):

@@ -1,21 +1,26 @@
 """`nnsembed remove`."""
 
+import warnings
+
 import click
 
 from nnsembed.cli import options
 from nnsembed.cli.inputs import by_option, read_selection, updating
+from nnsembed.errors import NnsembedWarning
+from nnsembed.index.snapshot import Snapshot
 
 
 @click.command("remove")
 @click.argument("path", metavar="INDEX")
 @click.argument("ids")
 @by_option
+@click.option("--ignore-missing", is_flag=True, help="Skip the entries that name no point.")
 @options.threads
-def command(path: str, ids: str, by: str | None, threads: int | None) -> None:
+def command(path: str, ids: str, by: str | None, ignore_missing: bool, threads: int | None) -> None:
     """Remove the points listed in IDS from INDEX.
 
     IDS is a file of ids or labels, one a line, or - for standard input. No other id changes. INDEX
-    is replaced whole or not at all, and updates that run at once take turns.
+    changes whole or not at all, and updates that run at once take turns.
 
     \b
     Example:
@@ -26,7 +31,13 @@ def command(path: str, ids: str, by: str | None, threads: int | None) -> None:
         before = len(index)
         selection = read_selection(ids, index.ids, index.labels, by)
         with options.blaming(ids):
-            index.remove(
-                selection, by="labels" if isinstance(selection, list) else "ids", threads=threads
-            )
+            kind = "labels" if isinstance(selection, list) else "ids"
+            index.remove(selection, by=kind, ignore_missing=ignore_missing, threads=threads)
     options.tell_terminal(f"Removed {before - len(index):,} of {before:,} points.")
+    if len(index) < before and any(index._ask(Snapshot.hides_removed_rows)):
+        warnings.warn(
+            "removed points stay in their shards, unseen, until those are written again: "
+            "`nnsembed compact` erases them now",
+            NnsembedWarning,
+            stacklevel=1,
+        )

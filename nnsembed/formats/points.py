@@ -28,7 +28,8 @@ def read_points(source: Inputs, options: ReadOptions = _DEFAULTS) -> Table:
     whole = _whole(source, streaming=False)
     with whole.holding():
         table = gathered(whole, _points(whole, files_of(source), options))
-    if not math.prod(table.values.shape):
+    is_empty = options.may_be_empty and table.values.shape[:1] == (0,)
+    if not (is_empty or math.prod(table.values.shape)):
         raise whole.error("it holds no numbers: is it the right file, and is it whole?")
     return table
 

@@ -37,6 +37,7 @@ class ReadOptions(NamedTuple):
         expected_names: the columns to take, in this order, if the file names its columns.
         expected_shape: the shape of the points that these will meet.
         labelled: whether the points that these will join have labels.
+        may_be_empty: an input with no points is no error.
     """
 
     columns: str | None = None
@@ -51,6 +52,7 @@ class ReadOptions(NamedTuple):
     expected_names: Sequence[str] | None = None
     expected_shape: tuple[int, ...] | None = None
     labelled: bool | None = None
+    may_be_empty: bool = False
 
 
 class RowFault(ValueError):

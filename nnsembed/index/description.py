@@ -17,10 +17,11 @@ from nnsembed.spaces.copies import count_distinct
 _COMMON_RECALLS = 0.9, 0.95, 0.99
 
 
-def describe(snapshot: Snapshot) -> dict[str, Any]:
+def describe(snapshot: Snapshot, counts_distinct: bool = True) -> dict[str, Any]:
     recipe, space, segments = snapshot.recipe, snapshot.recipe.space, snapshot.segments
-    parts = [_describe_methods(segment) for segment in segments]
-    main, own = max(zip(segments, parts, strict=True), key=lambda pair: len(pair[0]))
+    described = list(dict.fromkeys([*segments, *snapshot.searched]))
+    parts = [_describe_methods(segment, segment in segments) for segment in described]
+    main, own = max(zip(described, parts, strict=True), key=lambda pair: len(pair[0]))
     sample = "indexed points" if recipe.queries is None else "given queries"
     return {
         "norm": space.name,
@@ -28,7 +29,7 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         "weighted": space.column_scales is not None,
         "transform": space.chosen_transform,
         "points": len(snapshot),
-        "distinct_points": _count_distinct(segments),
+        "distinct_points": _count_distinct(segments) if counts_distinct else None,
         "shape": list(space.shape),
         "dtype": snapshot.dtype.name,
         "sparse": space.is_sparse,
@@ -58,7 +59,8 @@ def weakest(guarantees: list[dict[str, Any] | None]) -> dict[str, Any] | None:
     return max(filter(None, guarantees), key=lambda each: "regions" in each, default=None)
 
 
-def _describe_methods(segment: Segment) -> dict[str, Any]:
+def _describe_methods(segment: Segment, is_stored: bool) -> dict[str, Any]:
+    """A union of segments stores nothing but its own method."""
     collection, given = segment.collection, segment.rows.points
     built = {type(method): method for method in segment.methods.built}
     size = given.nbytes + (0 if collection.points is given else collection.points.nbytes)
@@ -68,7 +70,8 @@ def _describe_methods(segment: Segment) -> dict[str, Any]:
         *(kind.describe(built.get(kind), collection) for kind in REGISTRY),
     ]
     facts = {key: value for part in parts for key, value in part.items()}
-    return facts | {"bytes": summed(part.get("bytes", {}) for part in parts)}
+    sizes = (part.get("bytes", {}) for part in (parts if is_stored else parts[2:]))
+    return facts | {"bytes": summed(sizes)}
 
 
 def _count_distinct(segments: tuple[Segment, ...]) -> int:

@@ -1,10 +1,12 @@
 """The index as its users see it. It checks their options, and asks its current snapshot."""
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
 from os import PathLike
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +28,7 @@ from nnsembed.index.options import (
 )
 from nnsembed.index.rows import unknown_id
 from nnsembed.index.snapshot import Snapshot
+from nnsembed.index.updates import Update, purged
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import thread_count
 from nnsembed.planning.plans import Request
@@ -33,6 +36,7 @@ from nnsembed.spaces import Space
 from nnsembed.spaces.base import check_exponent
 from nnsembed.spaces.sparse_rows import stacked
 from nnsembed.spaces.tables import matched
+from nnsembed.storage.atomic import atomic_write, is_stream
 from nnsembed.storage.container import write_document
 
 Result = TypeVar("Result")
@@ -45,16 +49,17 @@ class Index:
     they were when it began.
     """
 
-    # It is None where the segments lie in shards, which are reached through `_ask`.
+    # It is None where the segments lie elsewhere, and are reached through `_ask`.
     _snapshot: Snapshot | None = None
     _space: Space
     _columns: list[str] | None
+    _folder: Path | None = None  # It was loaded from there, so large updates may use that disk.
+    _purge_threads: int | None = None
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
         self._space, self._columns = snapshot.recipe.space, snapshot.recipe.columns
         self._updating = threading.Lock()
-        self._purge_threads: int | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (index_file.VERSION, index_file.to_document(self._purged("pickle")))
@@ -139,14 +144,9 @@ class Index:
         threads: int | None = None,
     ) -> Neighbours:
         """Find the k nearest other points of every indexed point: a row for each of `ids`."""
-        # One more is asked for, since a point finds itself.
-        request = make_request(whole_number("k", k) + 1, recall, effort, exact, None, c)
-        request, parts = request._replace(p=self._exponent(p)), []
-        index = self if self._snapshot is None else Index(self._snapshot)  # It sees no update.
-        for points, ids, live in index._own_queries(k):
-            found = results.without_own(index._search(points, request, threads), ids)
-            parts.append(found if live is None else results.only(found, live))
-        return results.stacked(parts)
+        request = make_request(whole_number("k", k), recall, effort, exact, None, c)
+        parts = self._graph_blocks(request._replace(p=self._exponent(p)), threads)
+        return results.stacked([found for found, _ in parts])
 
     def points(self, ids: ArrayLike) -> Any:
         """Copy the points with these ids, as they were given: (*ids.shape, *point.shape).
@@ -166,32 +166,63 @@ class Index:
         points: ArrayLike,
         *,
         labels: Iterable[object] | None = None,
+        replace: bool = False,
         threads: int | None = None,
     ) -> np.ndarray:
-        """Append points, and return their ids. On any error the index stays as it was."""
+        """Append points, and return their ids. On any error the index stays as it was.
+
+        Args:
+            replace: also remove the points that have the labels of the new ones.
+        """
         with self._updating:
-            old, checked = self._whole("add"), self._check(points)
+            update, checked = self._update("add", threads), self._check(points)
             if len(checked):
                 new_labels = None if labels is None else Labels.of(labels, len(checked))
-                self._snapshot = old.with_added(checked, new_labels, thread_count(threads))
-            return np.arange(old.next_id, old.next_id + len(checked))
+                self._snapshot = update.adding(checked, new_labels, bool(replace))
+            return update.old.next_id + np.arange(len(checked))
 
-    def remove(self, ids: Selection, *, by: str | None = None, threads: int | None = None) -> None:
+    def remove(
+        self,
+        ids: Selection,
+        *,
+        by: str | None = None,
+        ignore_missing: bool = False,
+        threads: int | None = None,
+    ) -> None:
         """Drop the points with these ids, or with these labels. No other id changes.
 
         Args:
             by: "ids" or "labels", for whole numbers that could be either.
+            ignore_missing: skip those that name no point, which are otherwise an error.
         """
         with self._updating:
-            old, chosen = self._whole("remove"), check_selection(ids, by)
+            update, chosen = self._update("remove", threads), check_selection(ids, by)
             doubt_ids(chosen, by, self._could_be_labels)
-            self._snapshot = old.without(chosen, thread_count(threads))
-            self._purge_threads = threads
+            self._snapshot = update.removing(chosen, bool(ignore_missing))
+
+    def compact(self, *, threads: int | None = None) -> None:
+        """Build it anew from its own points, as updates do by themselves once many have come.
+
+        No id changes, and nothing of a removed point remains.
+        """
+        with self._updating:
+            self._snapshot = self._update("compact", threads).compacting()
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the index as one msgpack file, atomically. Removed points are left out."""
-        document = index_file.to_document(self._purged("save"))
-        write_document(path, index_file.FORMAT, index_file.VERSION, document)
+        """Write the index as one msgpack file, atomically. Removed points are left out.
+
+        An index of shards writes its manifest, and only those shards that have changed.
+        """
+        with self._updating:
+            old, threads = self._whole("save"), thread_count(self._purge_threads)
+            if Update(old, threads).is_large and not is_stream(os.fspath(path)):
+                with atomic_write(path) as file:
+                    writer = index_file.SegmentWriter(file, old.recipe, len(old.segments))
+                    writer.finish(new := purged(old, threads, writer.keep))
+            else:
+                document = index_file.to_document(new := purged(old, threads))
+                write_document(path, index_file.FORMAT, index_file.VERSION, document)
+            self._snapshot = new
 
     def info(self) -> dict[str, Any]:
         """Describe the norm, sizes, methods, typical distances and guarantee, fit for JSON."""
@@ -230,18 +261,33 @@ class Index:
         assert self._snapshot is not None
         return self._snapshot
 
+    def _update(self, verb: str, threads: int | None) -> Update:
+        update = Update(self._whole(verb), thread_count(threads), self._folder)
+        self._purge_threads = threads
+        return update
+
+    def _graph_blocks(
+        self, request: Request, threads: int | None
+    ) -> Iterator[tuple[Neighbours, np.ndarray]]:
+        """Yield the neighbour graph in blocks, each with the ids of its rows."""
+        request = request._replace(k=(request.k or 0) + 1)  # A point finds itself too.
+        index = self if self._snapshot is None else Index(self._snapshot)  # It sees no update.
+        for points, ids, live in index._own_queries(request.k or 1):
+            found = results.without_own(index._search(points, request, threads), ids)
+            yield (found, ids) if live is None else (results.only(found, live), ids[live])
+
     def _own_queries(self, k: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray | None]]:
-        return self._whole("query").own_queries()
+        return self._whole("query").own_queries(k)
 
     def _purged(self, verb: str) -> Snapshot:
         """The index keeps the purged segments too, so that it answers as its copy will."""
         with self._updating:
-            self._snapshot = self._whole(verb).purged(thread_count(self._purge_threads))
+            self._snapshot = purged(self._whole(verb), thread_count(self._purge_threads))
             return self._snapshot
 
     def _search(self, queries: Any, request: Request, threads: int | None) -> Neighbours:
         """A neighbour ranks at least as high within its own part, so the recall carries over."""
-        parts = self._ask(partial(_search_snapshot, queries, request, threads))
+        parts = self._ask(partial(search_snapshot, queries, request, threads))
         return results.padded(results.merged(parts, request.k), request.k)
 
     def _points(self, ids: np.ndarray) -> Any:
@@ -263,7 +309,7 @@ class Index:
         return self._space.check(points if is_array else matched(points, self._columns))
 
 
-def _search_snapshot(
+def search_snapshot(
     queries: Any, request: Request, threads: int | None, snapshot: Snapshot
 ) -> Neighbours:
     """The threads are counted here, which on a cluster is the worker."""

@@ -18,7 +18,7 @@ from nnsembed.spaces import Space, as_points, doubt_stack_axis, space_for
 from nnsembed.spaces.base import check_exponent, require_norm
 from nnsembed.spaces.sparse_rows import SparseRows, is_thin
 from nnsembed.spaces.tables import column_names_of, matched
-from nnsembed.spaces.values import as_numbers, detached, storable
+from nnsembed.spaces.values import as_numbers, storable
 
 AUTO = "auto"
 
@@ -37,15 +37,8 @@ def check_input(
     guarantee: Guarantee | None = None,
     calibrate: ArrayLike | None = None,
     seed: int = 0,
-    checks_rows: bool = True,
-    keeps_points: bool = False,
 ) -> tuple[Recipe, Any]:
-    """Return the recipe and the points.
-
-    Args:
-        checks_rows: if False, only the first point is checked, and the rest are left as they came.
-        keeps_points: if True, they are copied unless the caller cannot change them.
-    """
+    """Return the recipe and the points, of which only the first has been checked."""
     seed, expect = whole_number("seed", seed, least=0), whole_number("expect", expect)
     if method not in (AUTO, *choosable()):
         raise UsageError(f"method must be one of {', '.join([AUTO, *choosable()])}, not {method!r}")
@@ -55,16 +48,11 @@ def check_input(
     columns = column_names_of(data, given) if column_names is None else column_names
     weights, calibrate = matched(weights, columns), matched(calibrate, columns)
     doubt_stack_axis(given.shape, norm)
-    checked = given if checks_rows or given.ndim < 2 else given[:1]
-    space, points = space_for(
-        checked, norm=norm, p=p, shape=shape, weights=weights, transform=transform
-    )
+    first = given if given.ndim < 2 or 0 in given.shape else given[:1]
+    space, _ = space_for(first, norm=norm, p=p, shape=shape, weights=weights, transform=transform)
     if method != AUTO and (reason := refusal(choosable()[method], space)):
         raise UsageError(f"--method {method} {reason}: leave it out, and one will be chosen")
-    points = points if checks_rows else given
-    if keeps_points and not space.is_sparse:
-        points = detached(points, given)
-    space = space.centred_on(points)
+    space = space.centred_on(given)
     recipe = Recipe(
         space,
         _check_columns(columns, math.prod(space.shape)),
@@ -74,7 +62,7 @@ def check_input(
         guarantee,
         None if calibrate is None else _sample(space, calibrate, seed),
     )
-    return recipe, points
+    return recipe, given
 
 
 def may_stay_sparse(norm: str, method: str, has_radius: bool) -> bool:

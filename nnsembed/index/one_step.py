@@ -1,43 +1,104 @@
 """An index for one job whose queries are known, which builds only what they will repay."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from nnsembed.arrays import scattered
+from nnsembed.index import results
+from nnsembed.index.building import may_share, shared_kind
 from nnsembed.index.index import Index
 from nnsembed.index.recipe import Recipe
 from nnsembed.index.rows import Rows, is_mask
 from nnsembed.index.segment import Segment
-from nnsembed.index.snapshot import Snapshot
+from nnsembed.index.snapshot import Snapshot, improved
+from nnsembed.index.source import Source
+from nnsembed.neighbours import Neighbours
+from nnsembed.parallel import thread_count
 from nnsembed.planning.job import Job
-from nnsembed.planning.plans import Request
+from nnsembed.planning.plans import Batch, Chosen, Request
 from nnsembed.planning.probes import MOST_PROBES
 from nnsembed.progress import Progress
 
 
 def one_step_index(
-    recipe: Recipe, rows: Rows, queries: Any, request: Request, threads: int, progress: Progress
+    recipe: Recipe, source: Source, queries: Any, request: Request, threads: int, progress: Progress
 ) -> Index:
     """Plan for checked `queries`, or with None for the neighbour graph.
 
     The index holds only the points that the request allows, so later queries need no filter. It
     reads the caller's points in place, so it must not outlive the job.
     """
-    space, chosen, is_empty = recipe.space, request.allow, False
-    if chosen is not None:
-        allowed = chosen if is_mask(chosen) else rows.among(chosen)
+    job = _job(recipe, source.count, queries, request)
+    if source.is_large and may_share(job):
+        if _suits_one_lean_segment(recipe, source, request, job):
+            job = job._replace(is_lean=True, is_self_join=False)
+        elif queries is not None and request.k:
+            return OnePassIndex(recipe, lambda: map(source.rows, source.cut()), request, progress)
+    rows, is_empty = source.whole(), False
+    if (allowed := _allowed(rows, request.allow)) is not None:
         # A segment cannot be empty, so a filter that passes nothing keeps one row to be masked.
         is_empty = not allowed.any()
         rows = rows.only(np.arange(len(rows)) == 0 if is_empty else allowed)
-    count, sample = len(rows if queries is None else queries), None
-    if queries is None:
-        request = request._replace(k=request.k and request.k + 1)  # A point finds itself.
-    elif count and not space.is_sparse:
-        sample = space.prepare(queries[scattered(count, MOST_PROBES)])
-    request = request._replace(allow=None)
-    job = Job(max(1, count), request, sample, recipe.method, seed=recipe.seed, is_kept=False)
-    job = job._replace(is_self_join=queries is None)
-    segment = Segment.build(rows, space, job, threads, progress)
+    segment = Segment.build(rows, recipe.space, job, threads, progress)
     segment = segment.without(np.full(len(rows), is_empty))
     return Index(Snapshot(recipe, (segment,), int(rows.ids[-1]) + 1))
+
+
+class OnePassIndex(Index):
+    """Builds a segment of each part in turn, answers all the queries on it, and drops it.
+
+    So it holds one part at a time, and is best asked once.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        parts: Callable[[], Iterable[Rows]],
+        request: Request,
+        progress: Progress,
+    ) -> None:
+        self._recipe, self._parts, self._progress = recipe, parts, progress
+        self._space, self._columns, self._allow = recipe.space, recipe.columns, request.allow
+
+    def _search(self, queries: Any, request: Request, threads: int | None) -> Neighbours:
+        found, threads = None, thread_count(threads)
+        job = _job(self._recipe, 0, queries, request)
+        batch = Batch(self._space.prepare(queries, threads), threads)
+        for rows in self._parts():
+            allowed = _allowed(rows, self._allow)
+            if allowed is not None and (allowed.any() or found):
+                rows, allowed = rows.only(allowed), None
+            if len(rows):
+                segment = Segment.build(rows, self._space, job, threads, self._progress)
+                found = improved(found, segment, queries, request, batch._replace(allowed=allowed))
+                del segment
+            del rows  # The next part needs its memory.
+        assert found
+        return results.padded(found, request.k)
+
+
+def _job(recipe: Recipe, points: int, queries: Any, request: Request) -> Job:
+    count, sample = points if queries is None else len(queries), None
+    if queries is None:
+        request = request._replace(k=request.k and request.k + 1)  # A point finds itself.
+    elif count and not recipe.space.is_sparse:
+        sample = recipe.space.prepare(queries[scattered(count, MOST_PROBES)])
+    job = Job(max(1, count), request._replace(allow=None), sample, recipe.method, seed=recipe.seed)
+    return job._replace(is_kept=False, is_self_join=queries is None)
+
+
+def _suits_one_lean_segment(recipe: Recipe, source: Source, request: Request, job: Job) -> bool:
+    """Whether compact codes would serve the job, and the points can be searched where they lie."""
+    if request.recall == 1 and not request.effort:
+        return False
+    space = recipe.space
+    is_in_place = not (space.transform or source.is_converted) and request.allow is None
+    return (is_in_place or job.is_self_join) and bool(shared_kind(space, source.count, job))
+
+
+def _allowed(rows: Rows, chosen: Chosen | None) -> np.ndarray | None:
+    if chosen is None:
+        return None
+    return chosen[rows.ids[0] : rows.ids[-1] + 1] if is_mask(chosen) else rows.among(chosen)

@@ -1,7 +1,6 @@
 """Joining and reshaping the answers that segments give."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,16 +16,24 @@ def merged(parts: Sequence[Neighbours], k: int | None) -> Neighbours:
     evaluations = (
         sum(part.distance_evaluations for part in parts[1:]) + parts[0].distance_evaluations
     )
-    audit = _weakest_audit(parts)
-    parts = [part for part in parts if (part.ids[:, :1] != NONE).any()] or parts[:1]
-    found = replace(_combined(parts, np.hstack, evaluations), audit=audit)
-    if len(parts) == 1:
-        return found
-    is_padding = found.ids == NONE
-    width = int((~is_padding).sum(axis=1).max()) if k is None else k
-    # The parts come by rising id, and the sort is stable.
-    best = np.arange(len(is_padding))[:, None], np.lexsort((found.distances, is_padding))[:, :width]
-    return _combined([found], lambda tables: tables[0][best], evaluations)
+    # Only the queries for which a later part has found something need sorting.
+    is_open = np.logical_or.reduce([(part.ids[:, :1] != NONE).any(axis=1) for part in parts[1:]])
+    some = _combined(
+        parts, lambda tables: np.hstack([each[is_open] for each in tables]), evaluations
+    )
+    is_padding = some.ids == NONE
+    width = max(parts[0].ids.shape[1], int((~is_padding).sum(axis=1).max(initial=0)))
+    width = min(width, k or width)
+    # As an unsigned number, padding comes after every id.
+    order = np.lexsort((some.ids.view(np.uint64), some.distances))[:, :width]
+    best = np.arange(len(order))[:, None], order
+
+    def with_the_best(tables: list[np.ndarray]) -> np.ndarray:
+        whole = tables[0].copy()
+        whole[is_open] = tables[1][best]
+        return whole
+
+    return _combined([padded(parts[0], width), some], with_the_best, evaluations)
 
 
 def stacked(parts: Sequence[Neighbours]) -> Neighbours:

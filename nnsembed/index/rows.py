@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeGuard
 
@@ -35,6 +35,7 @@ class Rows:
     points: Any  # They are an array, or `SparseRows` in a sparse space.
     ids: np.ndarray  # (n,) int64, rising
     labels: Labels | None
+    codes: np.ndarray | None = None  # (n, any) uint32, if a shared model has encoded them
 
     @classmethod
     def numbered(cls, points: Any, labels: Labels | None, first_id: int = 0) -> Self:
@@ -44,18 +45,24 @@ class Rows:
     def joined(cls, parts: Sequence[Self]) -> Self:
         if len(parts) == 1:
             return parts[0]
+        codes = [part.codes for part in parts if part.codes is not None]
+        whole = cls.around(stacked([part.points for part in parts]), parts)
+        return replace(whole, codes=np.concatenate(codes)) if len(codes) == len(parts) else whole
+
+    @classmethod
+    def around(cls, points: Any, parts: Sequence[Self]) -> Self:
+        """Give the ids and labels of some parts to their points, which are joined already."""
         labels = [part.labels for part in parts if part.labels]
-        return cls(
-            stacked([part.points for part in parts]),
-            np.concatenate([part.ids for part in parts]),
-            Labels.joined(labels) if labels else None,
-        )
+        ids = np.concatenate([part.ids for part in parts])
+        return cls(points, ids, Labels.joined(labels) if labels else None)
 
     def __len__(self) -> int:
         return len(self.ids)
 
-    def only(self, kept: np.ndarray) -> Self:
-        return type(self)(self.points[kept], self.ids[kept], self.labels and self.labels.only(kept))
+    def only(self, kept: np.ndarray | slice) -> Self:
+        labels = None if self.labels is None else self.labels.only(kept)
+        codes = None if self.codes is None else self.codes[kept]
+        return type(self)(self.points[kept], self.ids[kept], labels, codes)
 
     def named(self, answers: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Neighbours:
         """Turn the rows of some `Answers` into ids and labels. Padding stays padding."""
@@ -73,7 +80,7 @@ class Rows:
         if isinstance(chosen, set):
             if self.labels is None:
                 raise DataError("the index has no labels: name its points by their ids")
-            return np.array([label in chosen for label in self.labels], bool)
+            return self.labels.among(chosen)
         mask = np.zeros(len(self), bool)
         mask[self.find(chosen)] = True
         return mask
@@ -112,6 +119,7 @@ class Rows:
             "points": points.to_document() if isinstance(points, SparseRows) else points,
             "ids": self.ids,
             "labels": self.labels and self.labels.to_document(),
+            **({} if self.codes is None else {"shared_codes": self.codes}),
         }
 
     @classmethod
@@ -122,4 +130,7 @@ class Rows:
         elif not len(points := dense_field(document, "points", space)):
             raise ValueError("a segment has no points")
         ids, labels = array_field(document, "ids", np.int64, (len(points),)), document["labels"]
-        return cls(points, ids, None if labels is None else Labels.from_document(labels, len(ids)))
+        labels, codes = labels and Labels.from_document(labels, len(ids)), None
+        if "shared_codes" in document:
+            codes = array_field(document, "shared_codes", np.uint32, (len(ids), None))
+        return cls(points, ids, labels, codes)

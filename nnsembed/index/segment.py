@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from nnsembed.index.rows import Rows, is_mask
-from nnsembed.methods import REGISTRY
+from nnsembed.methods import REGISTRY, SHARED_MODELS
 from nnsembed.model.model import Model
 from nnsembed.neighbours import Audit, Neighbours
 from nnsembed.planning.choice import build_methods
@@ -16,6 +16,7 @@ from nnsembed.planning.job import Job
 from nnsembed.planning.method import Builder, Methods, TypicalDistance
 from nnsembed.planning.plans import Batch, Chosen, Request
 from nnsembed.planning.refining import request_for_bounds, search_and_refine
+from nnsembed.planning.shared import SharedModel
 from nnsembed.progress import Progress
 from nnsembed.recall.distances import typical_distances
 from nnsembed.spaces import Space
@@ -39,18 +40,42 @@ class Segment:
     _exponents: dict[float, OtherExponent] = field(default_factory=dict)
 
     @classmethod
-    def build(cls, rows: Rows, space: Space, job: Job, threads: int, progress: Progress) -> Self:
+    def build(
+        cls,
+        rows: Rows,
+        space: Space,
+        job: Job,
+        threads: int,
+        progress: Progress,
+        shared: SharedModel | None = None,
+        if_suited: bool = False,
+    ) -> Self:
+        """Rows with the codes of a `shared` model need only the required methods beside them.
+
+        Args:
+            if_suited: the rows stay without codes if the model turns out not to suit them.
+        """
         collection = Collection.of(space, space.prepare(rows.points, threads))
+        if shared and rows.codes is None:
+            codes = shared.encode(collection, threads)
+            if not if_suited or shared.suits(collection, codes):
+                rows = replace(rows, codes=codes)
+        kinds, is_encoded = REGISTRY, rows.codes is not None
+        if is_encoded:
+            job = job._replace(method=None)
+            kinds = [kind for kind in kinds if kind.is_required(job)]
+        elif job.is_lean:
+            kinds = [kind for kind in kinds if kind.is_required(job) or kind.name in SHARED_MODELS]
         if space.gives_lower_bounds:
             job = job._replace(request=request_for_bounds(job.request))
         builder = Builder(Methods(collection, forced=job.forced), job, threads, progress)
-        method, reason = build_methods(REGISTRY, builder)
+        method, reason = build_methods(kinds, builder)
         distances = []
         if job.needs_model and not space.is_sparse:
             if builder.model is None:
                 is_worth_a_tree = _FEWEST_FOR_A_TREE <= builder.collection.vertices <= job.queries
-                builder.grow_model(trees=int(is_worth_a_tree))
-            distances = typical_distances(builder)
+                builder.grow_model(trees=int(is_worth_a_tree and not is_encoded))
+            distances = [] if is_encoded else typical_distances(builder)
         return cls(rows, builder.methods, job, builder.model, method, reason, distances)
 
     def __len__(self) -> int:
@@ -65,6 +90,14 @@ class Segment:
     def collection(self) -> Collection:
         return self.methods.collection
 
+    @property
+    def is_encoded(self) -> bool:
+        return self.rows.codes is not None
+
+    def flags(self) -> np.ndarray:
+        """Tell for each row whether it is live."""
+        return np.ones(len(self.rows), bool) if self.live is None else self.live
+
     def of_live(self, values: Any) -> Any:
         """Keep the entries of the live rows, from an array that has one for each row."""
         return values if self.live is None else values[self.live]
@@ -72,21 +105,20 @@ class Segment:
     def live_rows(self) -> Rows:
         return self.rows if self.live is None else self.rows.only(self.live)
 
-    def among(self, chosen: Chosen | None, start: int = 0) -> Any:
+    def among(self, chosen: Chosen | None) -> Any:
         """Flag the live rows that are chosen, or return None if that is all the rows.
 
-        A mask covers the live points of the whole index, among which these begin at `start`.
+        A mask has an entry for each live row.
         """
         if chosen is None:
             return self.live
         if not is_mask(chosen):
             mask = self.rows.among(chosen)
             return mask if self.live is None else mask & self.live
-        own = chosen[start : start + len(self)]
         if self.live is None:
-            return own
+            return chosen
         mask = self.live.copy()
-        mask[self.live] = own
+        mask[self.live] = chosen
         return mask
 
     def search(self, queries: Any, request: Request, batch: Batch) -> Neighbours:

@@ -1,26 +1,28 @@
 """The segments of an index at one moment. An update makes a new snapshot that shares them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
 
-from nnsembed.errors import DataError, UsageError
+from nnsembed.errors import UsageError
 from nnsembed.index import results
-from nnsembed.index.labels import Labels
-from nnsembed.index.merge_policy import is_stale, runs_to_merge
 from nnsembed.index.options import make_request
 from nnsembed.index.recipe import Recipe
-from nnsembed.index.rows import Rows, is_mask, unknown_id
+from nnsembed.index.rows import is_mask
 from nnsembed.index.segment import Segment
+from nnsembed.index.union import Union
 from nnsembed.neighbours import Neighbours
-from nnsembed.planning.plans import Batch, Chosen, Request, RunOne
-from nnsembed.progress import Progress
-from nnsembed.spaces.values import common_dtype, stored_like
+from nnsembed.parallel import even_blocks
+from nnsembed.planning.plans import Batch, Request, RunOne
+from nnsembed.spaces import Space
+from nnsembed.spaces.values import common_dtype
 
 _MOST_LONE_PLANS = 256
+_MOST_OWN_CELLS, OWN_CELLS_PER_BLOCK = 1 << 25, 1 << 21  # They count neighbours.
 _INT64 = np.dtype(np.int64)
 
 _LonePlan = tuple[RunOne, tuple[int, int], Request]
@@ -32,11 +34,20 @@ class Snapshot:
     segments: tuple[Segment, ...]  # They run by rising id, and there is at least one.
     next_id: int  # No id is given twice.
     start: int = 0  # If it is one of several shards, so many live points come before it.
+    union: Union | None = None  # It searches the segments that have codes.
+    is_sharded: bool = False  # Each segment then has a file of its own.
 
-    @classmethod
-    def build(cls, recipe: Recipe, rows: Rows, threads: int, progress: Progress) -> Self:
-        segment = Segment.build(rows, recipe.space, recipe.job, threads, progress)
-        return cls(recipe, (segment,), int(rows.ids[-1]) + 1)
+    def with_segments(self, segments: Sequence[Segment]) -> Self:
+        union = self.union and self.union.over(segments)
+        return replace(self, segments=tuple(segments), union=union)
+
+    @cached_property
+    def searched(self) -> list[Segment]:
+        """The segments as a query meets them: those that share a model as one, and the others."""
+        if not (self.union and self.union.members):
+            return list(self.segments)
+        others = [segment for segment in self.segments if not segment.is_encoded]
+        return [self.union.masked_as(self.segments), *others]
 
     def __len__(self) -> int:
         return sum(map(len, self.segments))
@@ -65,9 +76,15 @@ class Snapshot:
             parts.append((segment.rows.ids[rows], segment.rows.points[rows]))
         return parts
 
+    def has_labels(self) -> bool:
+        return self.segments[0].rows.labels is not None
+
+    def hides_removed_rows(self) -> bool:
+        return any(segment.live is not None for segment in self.segments)
+
     def is_exact(self) -> bool:
         """Whether it has no approximate method."""
-        return all(method.is_exact for each in self.segments for method in each.methods.built)
+        return all(method.is_exact for each in self.searched for method in each.methods.built)
 
     def could_be_labels(self, ids: np.ndarray) -> bool:
         return any(each.rows.could_be_labels(ids, each.live) for each in self.segments)
@@ -84,18 +101,34 @@ class Snapshot:
             raise UsageError(f"--near needs an index with a radius: {cure}")
         # The neighbour graph passes a segment's own points, whose images are at hand.
         own = next((each for each in self.segments if each.rows.points is queries), None)
-        if request.p is not None and space.transform and space.transform.depends_on_p:
-            images = space.with_p(request.p).prepare(queries, threads)
+        segments = self.searched
+        if _has_other_images(space, request):
+            images, segments = (
+                space.with_p(request.p or 0).prepare(queries, threads),
+                [*self.segments],
+            )
         else:
             images = space.prepare(queries, threads) if own is None else own.collection.points
-        found, start = None, self.start
-        for segment in self.segments:
-            batch = Batch(
-                images, threads, segment.among(request.allow, start), None, segment is own
+        found = None
+        for segment in segments:
+            chosen = (
+                self._share_of(request.allow, segment) if is_mask(request.allow) else request.allow
             )
-            found, start = _improved(found, segment, queries, request, batch), start + len(segment)
+            batch = Batch(images, threads, segment.among(chosen), None, segment is own)
+            found = improved(found, segment, queries, request, batch)
         assert found
         return found
+
+    def _share_of(self, mask: np.ndarray, segment: Segment) -> np.ndarray:
+        """Cut out a segment's entries, from a mask over the live points of the whole index."""
+        is_union = segment not in self.segments
+        starts = accumulate(map(len, self.segments), initial=self.start)
+        parts = [
+            mask[start : start + len(each)]
+            for each, start in zip(self.segments, starts, strict=False)
+            if each is segment or (is_union and each.is_encoded)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def search_one(
         self, query: np.ndarray, k: int | None, recall: float | None, effort: int | None, allow: Any
@@ -104,12 +137,12 @@ class Snapshot:
 
         The answer is the one that `search` gives. None leaves whatever is unusual or wrong to that.
         """
-        first = self.segments[0]
+        first, *later = self.searched
         if query.size != self._lone_width:
             return None
         if allow is None:
             allowed, eligible = first.live, None
-        elif is_mask(allow) and first.live is None and len(self.segments) == 1:
+        elif is_mask(allow) and first.live is None and not later:
             allowed, eligible = allow, np.count_nonzero(allow)
         else:
             return None
@@ -123,9 +156,9 @@ class Snapshot:
         except TypeError:  # An option cannot be hashed, or an array has a dtype of its own.
             return None
         found = first.rows.named(answers)
-        for segment in self.segments[1:]:
+        for segment in later:
             queries = query.reshape(1, -1).astype(np.float64)
-            found = _improved(found, segment, queries, request, Batch(queries, 1, segment.live))
+            found = improved(found, segment, queries, request, Batch(queries, 1, segment.live))
         return found
 
     @cached_property
@@ -136,69 +169,31 @@ class Snapshot:
     @cached_property
     def _lone_plan(self) -> Callable[..., _LonePlan | None]:
         """The cache is typed, because k=True and k=1.0 must be refused even after k=1."""
-        return lru_cache(_MOST_LONE_PLANS, typed=True)(partial(_plan_for_one, self.segments[0]))
+        return lru_cache(_MOST_LONE_PLANS, typed=True)(partial(_plan_for_one, self.searched[0]))
 
-    def own_queries(self) -> Iterator[tuple[Any, np.ndarray, np.ndarray | None]]:
-        """Yield each segment's points, their ids, and which of them are live."""
-        return ((each.rows.points, each.rows.ids, each.live) for each in self.segments)
+    def own_queries(self, k: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray | None]]:
+        """Yield points, their ids, and which of them are live, in blocks whose answers fit memory.
 
-    def with_added(self, points: Any, labels: Labels | None, threads: int) -> Self:
-        if (labels is None) != (self.segments[0].rows.labels is None):
-            raise DataError(
-                "the index has labels, so new points need them too: pass --labels"
-                if labels is None
-                else "the index has no labels, so new points cannot have any"
-            )
-        if not self.recipe.space.is_sparse:
-            points = stored_like(self.dtype, points)
-        parts = [*self.segments, Rows.numbered(points, labels, self.next_id)]
-        segments = self._merged(parts, threads)
-        return replace(self, segments=segments, next_id=self.next_id + len(points))
-
-    def without(self, chosen: Chosen, threads: int) -> Self:
-        """Remove the points with these ids or labels, all of which must be here."""
-        masks = [segment.among(chosen) for segment in self.segments]
-        _refuse_unknown(chosen, self.segments, masks)
-        first, *later = map(Segment.without, self.segments, masks)
-        if not any(map(len, (first, *later))):
-            raise DataError("that would remove every point: delete the index instead")
-        # The first stays even if it is empty, so that the next one is rebuilt to take its place.
-        rest = replace(self, segments=self._merged([first, *filter(len, later)], threads))
-        # The guaranteed forest cannot serve under a mask.
-        return rest.purged(threads) if self.recipe.guarantee else rest
-
-    def purged(self, threads: int) -> Self:
-        """Drop the removed rows from every segment."""
-        if all(segment.live is None for segment in self.segments):
-            return self
-        return replace(self, segments=tuple(segment.purged(threads) for segment in self.segments))
-
-    def _merged(self, parts: list[Any], threads: int) -> tuple[Segment, ...]:
-        """Apply the merge policy to segments, of which the last may still be bare `Rows`."""
-        sizes, segments = list(map(len, parts)), list[Segment]()
-        for run in runs_to_merge(sizes):
-            first, *others = parts[run]
-            if not others and isinstance(first, Segment) and not _is_stale(first):
-                segments.append(first)
+        A segment comes whole if it can, since its methods answer their own points more quickly.
+        """
+        for segment in self.segments:
+            rows, live, job = segment.rows, segment.live, segment.job
+            is_small = len(rows) * k <= _MOST_OWN_CELLS and not (job.is_lean or segment.is_encoded)
+            if is_small or job.is_self_join:
+                yield rows.points, rows.ids, live
                 continue
-            rows = Rows.joined(
-                [each.live_rows() if isinstance(each, Segment) else each for each in parts[run]]
-            )
-            job = self.recipe.job
-            if (
-                segments
-            ):  # A later segment is soon merged, so it plans for its share of the queries.
-                job = job._replace(queries=job.queries * len(rows) / sum(sizes), is_first=False)
-            segments.append(Segment.build(rows, self.recipe.space, job, threads, Progress()))
-        return tuple(segments)
+            for part in even_blocks(len(rows), max(1, OWN_CELLS_PER_BLOCK // k)):
+                yield rows.points[part], rows.ids[part], None if live is None else live[part]
 
 
-def _is_stale(segment: Segment) -> bool:
-    built_for = len(segment.rows) + segment.changes
-    return is_stale(built_for, built_for - len(segment))
+def _has_other_images(space: Space, request: Request) -> bool:
+    """Whether the request's p changes the transformed points, so that no code of them holds."""
+    return request.p not in (None, space.p) and bool(
+        space.transform and space.transform.depends_on_p
+    )
 
 
-def _improved(
+def improved(
     found: Neighbours | None, segment: Segment, queries: Any, request: Request, batch: Batch
 ) -> Neighbours:
     """Merge in a segment's answers. It need look no further than the k-th point so far."""
@@ -219,17 +214,3 @@ def _plan_for_one(
         return None
     run_one = segment.methods.plan(request._replace(share=eligible / count)).run_one
     return (run_one, (1, request.k), request) if run_one else None
-
-
-def _refuse_unknown(chosen: Chosen, segments: tuple[Segment, ...], masks: list[Any]) -> None:
-    matches = [
-        (each.rows, np.flatnonzero(mask)) for each, mask in zip(segments, masks, strict=True)
-    ]
-    if isinstance(chosen, set):
-        known = (rows.labels.at(places) for rows, places in matches if rows.labels)
-        if unknown := chosen.difference(*known):
-            raise DataError(f"no point has the label {min(unknown)!r}")
-        return
-    is_known = np.isin(chosen, np.concatenate([rows.ids[places] for rows, places in matches]))
-    if not is_known.all():
-        raise unknown_id(chosen[~is_known][0])

@@ -9,9 +9,19 @@ from nnsembed.planning.choice import build_methods
 from nnsembed.planning.job import Job
 from nnsembed.planning.method import Builder, Methods
 from nnsembed.planning.plans import Request
+from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
 _EXPECTED_QUERIES = 1000  # A user who tries several p asks a batch under each.
+
+
+def moved_to(built: Methods, space: Space, job: Job, threads: int) -> Methods:
+    """Keep those of some methods that serve a space with another p."""
+    builder = Builder(Methods(replace(built.collection, space=space)), job, threads)
+    for method in built.built:
+        if moved := method.under_another_p(builder):
+            builder.methods = builder.methods.followed_by(moved)
+    return replace(builder.methods, forced=built.forced)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +37,12 @@ class OtherExponent:
         """Carry over what serves the new p. The `points` are as they were given."""
         space = built.collection.space.with_p(p)
         job = Job(_EXPECTED_QUERIES, sample=job.sample, seed=job.seed, is_kept=False)
-        builder = Builder(Methods(replace(built.collection, space=space)), job, threads)
         if space.transform and space.transform.depends_on_p:
             collection = Collection.of(space, space.prepare(points, threads))
             builder = Builder(Methods(collection), job._replace(sample=None), threads)
             build_methods([type(each) for each in built.exact.built], builder)
             return cls(builder.methods, builder.job)
-        for method in built.built:
-            if moved := method.under_another_p(builder):
-                builder.methods = builder.methods.followed_by(moved)
-        return cls(replace(builder.methods, forced=built.forced), job)
+        return cls(moved_to(built, space, job, threads), job)
 
     def methods_for(self, request: Request, threads: int) -> Methods:
         """Only a plain request for a recall gets a calibration. Filters and ranges are exact."""

@@ -60,6 +60,7 @@ class Job(NamedTuple):
     # Later segments hold added points. They are soon merged, so they get only what pays.
     is_first: bool = True
     is_self_join: bool = False  # The queries of this one-step job are its own points.
+    is_lean: bool = False  # The points are so many that methods may take little memory for each.
 
     @property
     def forced(self) -> str | None:

@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, cycle
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +14,8 @@ from distributed import Client, Future, KilledWorker
 
 from nnsembed.errors import NnsembedError, NnsembedWarning, UsageError
 from nnsembed.index.snapshot import Snapshot
-from nnsembed.shards.manifest import Shard
+from nnsembed.parallel import blocks
+from nnsembed.shards.manifest import Manifest
 
 Result = TypeVar("Result")
 
@@ -49,25 +51,42 @@ class Cluster:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._address,)
 
-    def run(self, tasks: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+    def run(
+        self, task: Callable[[Any, Any], Result], common: Any, items: Sequence[Any]
+    ) -> Iterator[Result]:
+        """Yield the results in order, up to the first error. What is `common` is sent once."""
         with self._explaining_failures():
-            futures = [self._submit(None, task) for task in tasks]
-            yield from self._results(futures)
+            sent = self._submit(None, _same, common)
+            yield from self._results([self._submit(None, task, sent, item) for item in items])
 
-    def hold(self, shards: list[Shard]) -> list[_Held]:
-        """Deal the shards out evenly."""
+    def hold(self, manifest: Manifest) -> list[list[_Held]]:
+        """Open the parts of an index, each on one worker or more, for as long as these are kept.
+
+        Shards that share a model are one part, which every worker opens. Others are dealt out.
+        """
         with self._explaining_failures():
-            homes = cycle(self._workers() or [None])
-            starts = accumulate(map(len, shards), initial=0)
+            homes: Sequence[str | None] = self._workers() or [None]
+            if manifest.shared:
+                return [[_Held(self._submit(home, _Tenant, manifest, 0), home) for home in homes]]
+            parts = [replace(manifest, shards=[shard]) for shard in manifest.shards]
+            starts = accumulate(map(len, manifest.shards), initial=0)
             return [
-                _Held(self._submit(home, _Tenant, shard, start), home)
-                for shard, start, home in zip(shards, starts, homes, strict=False)
+                [_Held(self._submit(home, _Tenant, part, start), home)]
+                for part, start, home in zip(parts, starts, cycle(homes), strict=False)
             ]
 
-    def ask(self, question: Callable[[Snapshot], Result], held: list[_Held]) -> list[Result]:
+    def ask(
+        self, questions: Sequence[Callable[[Snapshot], Result]], held: list[list[_Held]]
+    ) -> list[list[Result]]:
+        """Put each question to every part. The copies of a part take the questions in turn."""
         with self._explaining_failures():
-            futures = [self._submit(home, _Tenant.ask, tenant, question) for tenant, home in held]
-            return list(self._results(futures))
+            futures = [
+                self._submit(home, _Tenant.ask, tenant, question)
+                for number, question in enumerate(questions)
+                for tenant, home in (copies[number % len(copies)] for copies in held)
+            ]
+            answers = list(self._results(futures))
+            return [answers[part] for part in blocks(len(answers), len(held))]
 
     def _workers(self) -> list[str]:
         try:
@@ -80,11 +99,18 @@ class Cluster:
 
     def _submit(self, home: str | None, *call: Any) -> Future:
         """Left to itself, Dask may give a task to any idle worker. If `home` is gone, it does."""
-        return self._client.submit(*call, pure=False, workers=home, allow_other_workers=bool(home))
+        with warnings.catch_warnings():
+            # Its advice is to scatter the data, which would then be lost with a worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(
+                *call, pure=False, workers=home, allow_other_workers=bool(home)
+            )
 
     def _results(self, futures: list[Future]) -> Iterator[Any]:
         try:
-            yield from map(self._result, futures)
+            for future in futures:
+                yield self._result(future)
+                future.release()  # Dask would repeat it if its worker died.
         finally:
             for future in futures:  # or a traceback would keep them, and the rest would still run
                 future.release()
@@ -129,23 +155,28 @@ def _close(client: Client) -> None:
         client.close(timeout=CONNECT_SECONDS)
 
 
-class _Tenant:
-    """A shard on a worker. Should Dask move it, only its path travels."""
+def _same(value: Result) -> Result:
+    return value
 
-    def __init__(self, shard: Shard, start: int) -> None:
-        self._shard, self._start = shard, start
+
+class _Tenant:
+    """Some shards on a worker. Should Dask move them, only their manifest travels."""
+
+    def __init__(self, manifest: Manifest, start: int) -> None:
+        self._manifest, self._start = manifest, start
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._shard, self._start)
+        return type(self), (self._manifest, self._start)
 
     def __sizeof__(self) -> int:
         """Dask leaves large values where they are."""
-        return self._shard.path.stat().st_size if self._shard.path.is_file() else 0
+        paths = (shard.path for shard in self._manifest.shards)
+        return sum(path.stat().st_size for path in paths if path.is_file())
 
     @cached_property
     def _snapshot(self) -> Snapshot:
         """It opens within a task, because Dask waits for ever on a value that fails to unpickle."""
-        return self._shard.open(self._start)
+        return self._manifest.open(self._start)
 
     def ask(self, question: Callable[[Snapshot], Result]) -> Result:
         return question(self._snapshot)

@@ -10,7 +10,9 @@ import numpy as np
 
 from nnsembed.errors import DataError, UsageError
 from nnsembed.index import document as index_file
+from nnsembed.index.rows import Rows
 from nnsembed.index.snapshot import Snapshot
+from nnsembed.index.union import Shared
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
 from nnsembed.spaces import Space, space_from_document
 from nnsembed.storage.atomic import FilePath, check_writable
@@ -52,34 +54,46 @@ class Shard:
         if stated_checksum(self.path) != self.checksum:
             raise self._mismatch()
 
-    def open(self, start: int = 0) -> Snapshot:
-        """Open it as a part of an index, in which `start` live points come before it."""
+    def open(self, shared: Shared | None = None) -> Snapshot:
         self.check_present()
         document = read_shard(self.path)
         with malformed_as_data_error(self.path):
-            snapshot = index_file.from_document(document)
+            snapshot = index_file.from_document(document, shared)
         segments, count = snapshot.segments, len(snapshot)
         if self.removed is not None:
             segments = tuple(each.without(each.among(self.removed)) for each in segments)
-        snapshot = replace(snapshot, segments=segments, start=start)
-        if (segments[0].rows.ids[0], count, len(snapshot)) != (
-            self.first_id,
-            self.points,
-            len(self),
-        ):
+        found = segments[0].rows.ids[0], count, sum(map(len, segments))
+        if found != (self.first_id, self.points, len(self)):
             raise self._mismatch()
-        return snapshot
+        return snapshot.with_segments(segments)
 
     def _mismatch(self) -> DataError:
         return DataError(f"the shard {self.path} does not match its manifest: {_CURE}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Manifest:
     path: Path  # It is absolute.
     space: Space
     columns: list[str] | None
     shards: list[Shard]  # They run by rising id.
+    next_id: int = 0  # It matters only if the last shard has gone.
+    shared: dict[str, Any] | None = None  # It is the document of the model that shards share.
+
+    def open(self, start: int = 0) -> Snapshot:
+        """Open all the shards, as a part of an index in which `start` live points come before."""
+        return self.open_by_shard(start)[0]
+
+    def open_by_shard(self, start: int = 0) -> tuple[Snapshot, dict[Rows, Shard]]:
+        """Also tell which shard holds each segment's rows, and nothing else."""
+        with malformed_as_data_error(self.path):
+            shared = None if self.shared is None else Shared.from_document(self.shared, self.space)
+        parts = [shard.open(shared) for shard in self.shards]
+        next_id = max(self.next_id, parts[-1].next_id)
+        whole = replace(parts[0], next_id=next_id, start=start, is_sharded=True)
+        pairs = zip(parts, self.shards, strict=True)
+        stored = {part.segments[0].rows: shard for part, shard in pairs if len(part.segments) == 1}
+        return whole.with_segments([each for part in parts for each in part.segments]), stored
 
     def write(self) -> None:
         entries = [
@@ -97,6 +111,8 @@ class Manifest:
             "norm": self.space.to_document(),
             "column_names": self.columns,
             "shards": entries,
+            "next_id": self.next_id,
+            "shared": self.shared,
         }
         write_document(self.path, MANIFEST_FORMAT, MANIFEST_VERSION, body)
 
@@ -117,7 +133,8 @@ class Manifest:
                 raise ValueError("it lists no points")
             columns = document["column_names"]
             columns = columns and [str(name) for name in columns]
-            return cls(real, space_from_document(document["norm"]), columns, shards)
+            later = int(document.get("next_id", 0)), document.get("shared")
+            return cls(real, space_from_document(document["norm"]), columns, shards, *later)
 
 
 def _shard(manifest: Path, entry: dict[str, Any]) -> Shard:

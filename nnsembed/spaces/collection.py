@@ -1,21 +1,24 @@
 """The stored points of a space, and true distances to them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
 
 from nnsembed import _native, costs
-from nnsembed.arrays import EVERY_ROW, NO_COPIES, NONE, Answers, Lists
+from nnsembed.arrays import EVERY_ROW, NO_COPIES, NONE, Answers, Lists, real_rows
 from nnsembed.errors import DataError
-from nnsembed.limits import MAX_POINTS
+from nnsembed.limits import MAX_POINTS, exceeds_memory
+from nnsembed.parallel import blocks
 from nnsembed.spaces.base import Space, widened
 from nnsembed.spaces.copies import find_copies
+from nnsembed.spaces.stacked_points import StackedPoints
 from nnsembed.storage.container import array_field
 
 ROUNDED_UP = 1 + 1e-12  # a true tie may come out this much larger
+_ROWS_PER_READ = 1 << 15  # Their pages must all stay in memory until they have been measured.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,7 @@ class Collection:
     """Checked `points`. Methods see a vertex for each distinct one, so copies cost nothing."""
 
     space: Space
-    points: Any  # They are an array, or `SparseRows` in a sparse space.
+    points: Any  # They are an array, `StackedPoints`, or `SparseRows` in a sparse space.
     rows: np.ndarray  # (vertices,) int32: each vertex's first row
     next_copy: np.ndarray  # (n,) int32: the next row with the same point, or NONE; or NO_COPIES
 
@@ -33,6 +36,21 @@ class Collection:
         if len(points) > MAX_POINTS:
             raise DataError(f"an index holds at most {MAX_POINTS:,} points: use --shards")
         return cls(space, points, np.arange(len(points), dtype=np.int32), NO_COPIES)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Number the rows and the vertices of some dense collections in turn."""
+        points = StackedPoints([part.points for part in parts])
+        rows, next_copy = np.empty(sum(part.vertices for part in parts), np.int32), NO_COPIES
+        if any(len(part.next_copy) for part in parts):
+            next_copy = np.full(len(points), NONE, np.int32)
+        row = vertex = 0
+        for part in parts:
+            rows[vertex : vertex + part.vertices] = row + part.rows
+            copied = np.flatnonzero(part.next_copy != NONE)
+            next_copy[row + copied] = row + part.next_copy[copied]
+            row, vertex = row + len(part.points), vertex + part.vertices
+        return cls(parts[0].space, points, rows, next_copy)
 
     @property
     def vertices(self) -> int:
@@ -113,19 +131,38 @@ class Collection:
         self, queries: np.ndarray, rows: np.ndarray, k: int, allowed: np.ndarray | None = None
     ) -> Answers:
         """The k nearest of each query's candidate `rows` and their copies, in k columns."""
+        if not self._is_paged:
+            return self._rerank(queries, rows, k, allowed)
+        found = []
+        for block in blocks(len(queries), max(1, _ROWS_PER_READ // max(1, rows.shape[1]))):
+            _native.kernels.read_ahead(self.native, np.unique(rows[block][rows[block] != NONE]))
+            found.append((block, self._rerank(queries[block], rows[block], k, allowed)))
+        return Answers.gathered(len(queries), found).padded(k)
+
+    def _rerank(
+        self, queries: np.ndarray, rows: np.ndarray, k: int, allowed: np.ndarray | None
+    ) -> Answers:
         radii = np.full(len(queries), np.inf)
         return self.search(_native.kernels.rerank, queries, k, radii, allowed, rows)[0].padded(k)
 
     @cached_property
+    def _is_paged(self) -> bool:
+        """Whether most candidates must come from disk, and are best fetched in the file's order."""
+        return exceeds_memory(self.points.nbytes)
+
+    @cached_property
     def vertex_of_row(self) -> np.ndarray:
-        firsts = np.arange(len(self.points))
-        copied = np.flatnonzero(self.next_copy != NONE)
-        firsts[self.next_copy[copied]] = copied
-        for _ in range(len(copied).bit_length()):  # every round doubles the stride
-            firsts = firsts[firsts]
         vertices = np.zeros(len(self.points), np.int32)
-        vertices[self.rows] = np.arange(self.vertices)
-        return vertices[firsts]
+        vertices[self.rows] = np.arange(self.vertices, dtype=np.int32)
+        copied = np.flatnonzero(self.next_copy != NONE)
+        if not len(copied):
+            return vertices
+        firsts, copies = np.arange(len(self.points), dtype=np.int32), self.next_copy[copied]
+        firsts[copies] = copied
+        for _ in range(len(copied).bit_length()):  # every round doubles the stride
+            firsts[copies] = firsts[firsts[copies]]
+        vertices[copies] = vertices[firsts[copies]]
+        return vertices
 
     def rows_of(self, vertices: np.ndarray) -> np.ndarray:
         """Padding stays padding."""
@@ -133,7 +170,9 @@ class Collection:
 
     @cached_property
     def native(self) -> "_native.kernels.Collection":
-        return self.space.native_collection(self.points, self.next_copy)
+        first, *later = getattr(self.points, "parts", [self.points])
+        native = self.space.native_collection(first, self.next_copy)
+        return reduce(_native.kernels.with_more_points, map(real_rows, later), native)
 
     def to_document(self) -> dict[str, Any]:
         is_plain = np.array_equal(self.rows, np.arange(len(self.points)))

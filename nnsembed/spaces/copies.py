@@ -1,9 +1,10 @@
 """Finding the rows that hold the same bytes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from xxhash import xxh3_128_intdigest
+from xxhash import xxh3_64_intdigest
 
 from nnsembed.arrays import NO_COPIES, NONE, real_rows
 from nnsembed.parallel import ordered_map, row_blocks
@@ -27,14 +28,17 @@ def find_copies(points: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarra
 
 def count_distinct(parts: list[tuple[Any, np.ndarray]]) -> int:
     """Count the distinct points among some rows of several arrays, without joining those."""
-    dtype, digests = common_dtype([points.dtype for points, _ in parts]), set[int]()
+    dtype, digests = common_dtype([points.dtype for points, _ in parts]), [np.empty(0, np.uint64)]
     for points, rows in parts:
+        pieces: Iterable[Iterable[Any]]
         if isinstance(points, SparseRows):
-            digests.update(map(xxh3_128_intdigest, points[rows].row_bytes(dtype)))
-            continue
-        for block in row_blocks((len(rows), *points.shape[1:])):
-            digests.update(map(xxh3_128_intdigest, points[rows[block]].astype(dtype)))
-    return len(digests)
+            pieces = [points[rows].row_bytes(dtype)]
+        else:
+            shape = len(rows), *points.shape[1:]
+            pieces = (points[rows[block]].astype(dtype) for block in row_blocks(shape))
+        digests += (np.fromiter(map(xxh3_64_intdigest, piece), np.uint64) for piece in pieces)
+    rising = np.sort(np.concatenate(digests))
+    return min(1, len(rising)) + int(np.count_nonzero(rising[1:] != rising[:-1]))
 
 
 def _sorted_by_digest(words: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:

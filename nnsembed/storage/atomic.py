@@ -43,7 +43,7 @@ def check_writable(path: FilePath, inputs: Iterable[FilePath | None] = ()) -> No
     if not name:
         raise UsageError("the output's name is empty: pass a file name, or - for standard output")
     try:
-        if _is_stream(name):
+        if is_stream(name):
             return
         if any(_is_same_file(name, source) for source in inputs if source is not None):
             raise UsageError(f"{name} is both an input and the output: choose another output")
@@ -63,7 +63,7 @@ def _is_same_file(output: str, source: FilePath) -> bool:
     return False
 
 
-def _is_stream(name: str) -> bool:
+def is_stream(name: str) -> bool:
     if name in _STANDARD_OUTPUT or name.startswith(("/dev/fd/", "/dev/stderr")):
         return True
     path = Path(name)
@@ -73,7 +73,7 @@ def _is_stream(name: str) -> bool:
 def _open_output(name: str) -> AbstractContextManager[BinaryIO]:
     if name in _STANDARD_OUTPUT:
         return _standard_output()
-    return Path(name).open("ab") if _is_stream(name) else _replacement(name)
+    return Path(name).open("ab") if is_stream(name) else _replacement(name)
 
 
 @contextmanager

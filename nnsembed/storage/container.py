@@ -45,12 +45,18 @@ class _Header(NamedTuple):
 
 def write_document(path: FilePath, format_name: str, version: int, body: dict[str, Any]) -> None:
     """Store nested dicts and lists of scalars, text and arrays, atomically. `-` is stdout."""
-    try:
+    with as_valid_text():
         pieces = encode(format_name, version, body)
-    except UnicodeEncodeError as error:
-        raise DataError(f"{error.object[:80]!r} cannot be stored: it is not valid text") from None
     with atomic_write(path) as file:
         file.writelines(in_steps(pieces))
+
+
+@contextmanager
+def as_valid_text() -> Iterator[None]:
+    try:
+        yield
+    except UnicodeEncodeError as error:
+        raise DataError(f"{error.object[:80]!r} cannot be stored: it is not valid text") from None
 
 
 def read_document(

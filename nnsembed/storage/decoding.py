@@ -52,6 +52,13 @@ def decode(contents: Contents) -> dict[str, Any]:
     return document
 
 
+def decode_value(contents: Contents, offset: int) -> Any:
+    """The value that this process has just written there, which is not verified."""
+    decoder = _Decoder(contents)
+    decoder.offset = offset
+    return decoder.value(path=())
+
+
 def _structure(view: memoryview, arrays: list[_StoredArray]) -> Iterator[memoryview]:
     """All that lies between the payloads, up to the last checksum's digits."""
     start = 0

@@ -88,7 +88,7 @@ def test_sparse_rows_are_embedded_and_benchmarked(sparse):
 
 @each_build
 def test_sparse_rows_too_large_to_make_dense_are_refused(flags, folder, monkeypatch):
-    monkeypatch.setattr("nnsembed.shards.inputs.dense", pytest.fail)  # rather than fill the disk
+    monkeypatch.setattr("nnsembed.formats.large.dense", pytest.fail)  # rather than fill the disk
     scipy.sparse.save_npz("vast.npz", scipy.sparse.coo_array((10**7, 10**7)))
     error = run("build", "vast.npz", "-o", "new", "--radius", 1, *flags).refusal()
     assert "vast.npz" in error

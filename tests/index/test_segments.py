@@ -101,7 +101,7 @@ class Updates(RuleBasedStateMachine):
 
 @pytest.mark.parametrize("method", choosable())
 def test_any_run_of_updates_matches_a_plain_table(method, monkeypatch):
-    monkeypatch.setattr(merge_policy, "_SMALLEST", 8)  # A few hundred points then fill three.
+    monkeypatch.setattr(merge_policy, "SMALLEST", 8)  # A few hundred points then fill three.
     points = np.random.default_rng(0).integers(0, 9, (400, 3), np.uint8)
     index = nnsembed.build(points, p=1.5, method=method, labels=[f"p{row}" for row in range(400)])
     start = pickle.dumps(index), points
@@ -112,11 +112,11 @@ def test_any_run_of_updates_matches_a_plain_table(method, monkeypatch):
 @settings(max_examples=200, **SEEDED)
 @given(st.lists(st.integers(0, 20).map(lambda power: 2**power - 1), min_size=1, max_size=12))
 def test_the_policy_leaves_each_segment_ten_times_the_next(sizes):
-    runs = merge_policy.runs_to_merge(sizes)
+    runs = merge_policy.runs_to_merge(sizes, [False] * len(sizes))
     assert [size for run in runs for size in sizes[run]] == sizes
     merged = [sum(sizes[run]) for run in runs]
     assert all(size >= max(1024, 10 * after) for size, after in pairwise(merged))
-    assert len(merge_policy.runs_to_merge(merged)) == len(merged)
+    assert len(merge_policy.runs_to_merge(merged, [False] * len(merged))) == len(merged)
 
 
 def test_a_small_update_rebuilds_nothing_and_a_tenth_does(cloud):

@@ -134,10 +134,3 @@ def test_more_shards_than_points_gives_each_point_its_own(tmp_path):
         index = nnsembed.build(points, shards=8, output=tmp_path / "index")
     assert len(index.info()["shards"]) == 3
     assert_exact(index.query(queries, 5), distance_table(queries, points, 2))
-
-
-def test_updates_are_refused_by_name(twins, tmp_path):
-    sharded, _, queries = twins
-    for verb, argument in {"add": queries, "remove": [0], "save": tmp_path / "copy"}.items():
-        with pytest.raises(nnsembed.UsageError, match=f"manifest of shards, which {verb} does not"):
-            getattr(sharded, verb)(argument)

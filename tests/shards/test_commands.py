@@ -14,7 +14,7 @@ from support.shards import contents_of, shard_files
 
 import nnsembed
 from nnsembed.formats import ReadOptions
-from nnsembed.shards.inputs import mapped_points
+from nnsembed.formats.large import spooled_points
 
 POINTS = gaussian(90, 6).astype(np.float32)
 _TEXT = "".join(",".join(map(repr, row)) + "\n" for row in POINTS.tolist()).encode()
@@ -78,15 +78,6 @@ def test_info_lists_the_shards():
     assert re.search(rf"{names[1]} +45 +45", cli.run("info", "out/index").stdout)
 
 
-@pytest.mark.parametrize("command", [["add", "points.npy"], ["remove", "-"]])
-def test_updates_say_that_they_do_not_support_manifests(command):
-    cli.run("build", "points.npy", "--shards", 2, "-o", "out/index").succeeded()
-    before = contents_of(Path("out"))
-    outcome = cli.run(command[0], "out/index", command[1], stdin=b"1\n")
-    assert f"manifest of shards, which {command[0]} does not support" in outcome.refusal(2)
-    assert contents_of(Path("out")) == before
-
-
 def test_a_missing_shard_gives_no_partial_answer():
     cli.run("build", "points.npy", "--shards", 2, "-o", "out/index").succeeded()
     shard_files(Path("out"))[1].unlink()
@@ -125,7 +116,9 @@ def test_a_stream_is_copied_in_flat_memory():
     with gzip.open("large.npy.gz", "wb", compresslevel=1) as file:
         np.save(file, np.zeros((1 << 18, 128), np.uint8))
     tracemalloc.start()
-    with mapped_points("large.npy.gz", ReadOptions(), Path("out/index"), True) as table:
+    with spooled_points(
+        "large.npy.gz", ReadOptions(), 1 << 20, "out/index", False, True, print
+    ) as table:
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
     assert peak < table.values.nbytes / 4

@@ -12,7 +12,7 @@ from support.shards import contents_of, identities, shard_files
 
 import nnsembed
 from nnsembed import DataError, NnsembedWarning, UsageError
-from nnsembed.index.snapshot import Snapshot
+from nnsembed.index.segment import Segment
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
 from nnsembed.storage.container import read_document, write_document
 
@@ -139,14 +139,14 @@ def test_a_changed_rerun_equals_a_fresh_build(manifest, tmp_path, change):
 
 
 def interrupt_at_the_last_shard(manifest, **options):
-    real = Snapshot.build
+    real = Segment.build
 
-    def stop_at_40(recipe, rows, *rest):
+    def stop_at_40(rows, *rest):
         if rows.ids[0] == 40:
             raise KeyboardInterrupt
-        return real(recipe, rows, *rest)
+        return real(rows, *rest)
 
-    with mock.patch.object(Snapshot, "build", stop_at_40), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(Segment, "build", stop_at_40), pytest.raises(KeyboardInterrupt):
         build(manifest, **options)
 
 

@@ -12,7 +12,7 @@ from nnsembed import costs
 from nnsembed.arrays import NONE, Answers
 from nnsembed.methods.ivf.lists import Lists, scanning_cost
 from nnsembed.model.router_training import Geometry
-from nnsembed.planning.job import DEFAULT_EXPECT
+from nnsembed.planning.job import DEFAULT_EXPECT, Job
 from nnsembed.planning.method import Builder, Estimate, Methods, Site
 from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
 from nnsembed.planning.probes import Probes
@@ -31,7 +31,7 @@ from nnsembed.recall.truth import Truth
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
-_FEWEST_POINTS = 4096  # Among fewer, a query would scan most lists.
+FEWEST_POINTS = 4096  # Among fewer, a query would scan most lists.
 _FEWEST_QUERIES = 200  # With fewer, calibrating would answer a good part of them exactly.
 _WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
 _SMALLEST_LIST = 200  # A list's table costs as much as scanning about so many members.
@@ -76,13 +76,13 @@ class IvfSearch(ApproximateMethod):
         """An index that expects many queries is left to methods that suit lone ones too."""
         job, collection = builder.job, builder.collection
         count, request, width = collection.vertices, job.request, collection.points[0].size
-        if count < _FEWEST_POINTS or (request.recall == 1 and not request.effort):
+        if count < FEWEST_POINTS or (request.recall == 1 and not request.effort):
             return None
         if job.queries < _FEWEST_QUERIES:
             return None
         if job.is_kept and job.is_first and job.queries >= min(count, DEFAULT_EXPECT):
             return None
-        total, k = _list_count(builder), request.k or DEFAULT_K
+        total, k = list_count(builder.collection.vertices, builder.job), request.k or DEFAULT_K
         # A few coordinates decide a distance under a high p, and lists say less of those.
         hardness = (
             float(np.clip(collection.space.p / 4, 1, 4)) if len(collection.space.shape) == 1 else 1
@@ -105,9 +105,14 @@ class IvfSearch(ApproximateMethod):
         collection = builder.collection
         with builder.progress.stage("filling the lists"):
             geometry = Geometry.fit(collection, builder.rng, builder.threads, _answered(builder))
-            router = geometry.router(collection, _list_count(builder), builder.rng, builder.threads)
+            router = geometry.router(
+                collection,
+                list_count(builder.collection.vertices, builder.job),
+                builder.rng,
+                builder.threads,
+            )
             lists = Lists.build(geometry.coordinates, router, collection, builder.threads)
-        return cls(collection, Calibration(0.0, []), lists)._calibrated(builder)
+        return cls(collection, Calibration(0.0, []), lists).calibrated(builder)
 
     def explain(self, builder: Builder) -> str:
         return f"{builder.job.queries:,.0f} queries repay {len(self.lists.sizes):,} lists"
@@ -191,7 +196,7 @@ class IvfSearch(ApproximateMethod):
             found, doubtful[again] = found.replaced(again, better), still
         return Tentative(found, doubtful)
 
-    def _calibrated(self, builder: Builder) -> Self:
+    def calibrated(self, builder: Builder) -> Self:
         if (given := builder.job.sample) is None:
             probes = Probes.from_collection(
                 self.collection, partial(self._candidates, 4.0), builder.rng
@@ -274,7 +279,7 @@ class IvfSearch(ApproximateMethod):
         return type(self)(builder.collection, replace(self.calibration, curves=[]), lists)
 
     def calibrated_for(self, k: int, builder: Builder) -> Self:
-        return self._calibrated(builder)
+        return self.calibrated(builder)
 
     def to_document(self) -> dict[str, Any]:
         return self.lists.to_document() | {"calibration": self.calibration.to_document()}
@@ -307,8 +312,7 @@ def _answered(builder: Builder) -> tuple[np.ndarray, np.ndarray] | None:
     return batch.queries, builder.methods.exact.search(Request(1), batch).rows[:, 0]
 
 
-def _list_count(builder: Builder) -> int:
+def list_count(points: int, job: Job) -> int:
     """More lists take longer to fill, and leave each query fewer points to scan."""
-    count = builder.collection.vertices
-    factor = float(np.clip((builder.job.queries / 2e4) ** (1 / 3), 0.5, 2))
-    return max(1, int(min(count / _SMALLEST_LIST, factor * math.sqrt(count))))
+    factor = float(np.clip((job.queries / 2e4) ** (1 / 3), 0.5, 2))
+    return max(1, int(min(points / _SMALLEST_LIST, factor * math.sqrt(points))))

@@ -58,7 +58,9 @@ class Scan(Method):
         scan, request = cls._plain(builder), builder.job.request
         plain, count = scan._cost(request), builder.collection.vertices
         bounded = scan._bounded_cost(request, count)
-        if count < _FEWEST_TO_ENCODE or bounded >= _CODES_GAIN * plain:
+        # Codes take half as much memory as points of bytes do.
+        is_too_large = builder.job.is_lean and builder.collection.points.dtype.itemsize == 1
+        if count < _FEWEST_TO_ENCODE or bounded >= _CODES_GAIN * plain or is_too_large:
             return Estimate(0.0, plain)
         encoding = costs.NS_PER_FITTED_COLUMN + costs.NS_PER_ENCODED_COORDINATE * count
         fixed = costs.NS_PER_SCAN_SETUP + costs.NS_PER_ENCODED_POINT * count
@@ -71,9 +73,8 @@ class Scan(Method):
         rival = 0 if job.forced and builder.methods.built else builder.query_cost
         if not (encoding and builder.repays(min(rival, scan._cost(job.request)) - cost, encoding)):
             return scan
-        if builder.collection.vertices >= _FEWEST_TO_SORT and builder.repays(
-            _SORTING_GAIN * cost, sorting_cost(builder.collection)
-        ):
+        may_sort = builder.collection.vertices >= _FEWEST_TO_SORT and not job.is_lean
+        if may_sort and builder.repays(_SORTING_GAIN * cost, sorting_cost(builder.collection)):
             builder.sort()
         scan = replace(cls.encoded(builder.collection, builder.threads), batch=scan.batch)
         if job.queries < _FEWEST_TO_COUNT:
@@ -84,7 +85,7 @@ class Scan(Method):
             builder.probes(cost),
             min(_COUNTED_K, (is_known and job.request.k) or _COUNTED_K),
         )
-        if builder.is_sorted or builder.repays(cost / 4, 4 * encoding):
+        if builder.is_sorted or (builder.repays(cost / 4, 4 * encoding) and not job.is_lean):
             return scan._tuned_on(probes, k, builder.threads, builder.is_sorted)
         return scan.counted_on(probes, k)
 

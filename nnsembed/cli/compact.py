@@ -1,0 +1,26 @@
+"""`nnsembed compact`."""
+
+import click
+
+from nnsembed.cli import options
+from nnsembed.cli.inputs import updating
+
+
+@click.command("compact")
+@click.argument("path", metavar="INDEX")
+@options.threads
+def command(path: str, threads: int | None) -> None:
+    """Build INDEX anew from its own points.
+
+    Updates do this by themselves once many have come. It merges the segments, fits the model again
+    and erases removed points from shards. No id changes. INDEX changes whole or not at all.
+
+    \b
+    Example:
+      nnsembed build sample_data/fashion.npy --p 4
+      nnsembed add index.msgpack sample_data/fashion_queries.npy
+      nnsembed compact index.msgpack
+    """
+    with updating(path) as index:
+        index.compact(threads=threads)
+    options.tell_terminal(f"Compacted an index of {len(index):,} points.")
