@@ -8,6 +8,7 @@ from nnsembed.errors import UsageError
 from nnsembed.planning.method import Builder, Estimate, Method
 from nnsembed.planning.plans import DEFAULT_K, Request
 from nnsembed.spaces import Space
+from nnsembed.spaces.copies import may_have_many_copies
 
 Kinds = Sequence[type[Method]]
 
@@ -112,8 +113,9 @@ def _rebuild(method: Method, builder: Builder) -> None:
 def _merge_copies(kinds: Kinds, builder: Builder) -> None:
     collection = builder.collection
     digesting = costs.NS_PER_DIGESTED_COORDINATE * collection.points.size
-    if builder.job.is_kept or builder.repays(
-        _COPIES_SHARE * _cost_with_required(kinds, builder), digesting
+    if builder.job.is_kept or (
+        builder.repays(_COPIES_SHARE * _cost_with_required(kinds, builder), digesting)
+        and may_have_many_copies(collection.points)
     ):
         builder.methods = builder.methods.on(collection.with_copies_merged(builder.threads))
 

@@ -30,6 +30,7 @@ _FIRST_PILOT = 12  # A dear pilot starts with these, and stops if most are doubt
 _PILOT_SIZES, _PILOT_SHARE = (100, 1024), 1 / 4
 _WHOLE_PILOT_GAIN = 7  # A small batch is all pilot, if exact answers cost so many times as much.
 _FEW_DOUBTS = 0.06  # With a larger share of doubtful queries, more effort for all beats retries.
+_TRIED_DOUBTS = 16
 
 # A spot check may cost this share of a batch of at most so many queries, or else this much.
 _SPOT_SHARE, _SPOT_QUERIES, _SPOT_NS = 0.05, 16_000, 2e6
@@ -92,7 +93,7 @@ class Auditor:
             return self._ladder.exactly(batch)
         places, has_few_doubts, is_familiar = scattered(count, _LARGEST_SAMPLE), True, True
         if batch.are_own and usual.run_own and request.is_plain:
-            found = self._less_rare_doubts(usual.run_own(batch.threads))
+            found = self._less_rare_doubts(usual.run_own(batch.threads), None)
             own = settled_own(self._exact, request, found, batch.threads)
             self._settled, first_answers = (np.arange(count), own), own.only(places)
         else:
@@ -249,12 +250,21 @@ class Auditor:
 
     def _run(self, search: TopK, places: np.ndarray | slice) -> Answers:
         batch = self._batch.only(places)
-        return settled(self._exact, self._request, batch, self._less_rare_doubts(search.run(batch)))
+        found = self._less_rare_doubts(search.run(batch), batch)
+        return settled(self._exact, self._request, batch, found)
 
-    def _less_rare_doubts(self, found: Tentative) -> Tentative:
-        """A few doubts cannot move the mean, and their exact answers might double the time."""
-        is_rare = found.doubtful is not None and found.doubtful.mean() <= self._tolerance / 4
-        return _doubting_short_rows(found.answers) if is_rare else found
+    def _less_rare_doubts(self, found: Tentative, batch: Batch | None) -> Tentative:
+        """A few doubts cannot move the mean, and their exact answers might double the time.
+
+        More of them are as harmless if exact answers to some show that they miss little.
+        """
+        answers, doubtful = found.flagged()
+        share, places = doubtful.mean(), np.flatnonzero(doubtful)
+        if batch and self._tolerance / 4 < share < _FEW_DOUBTS and len(places) > 2 * _TRIED_DOUBTS:
+            tried = places[scattered(len(places), _TRIED_DOUBTS)]
+            sample = Sample(self._plan, self._request, batch, tried, self._exact_cost)
+            share *= 1 - sample.estimate(answers.only(tried)).low
+        return _doubting_short_rows(answers) if share <= self._tolerance / 4 else found
 
     def _report(self, estimate: RecallEstimate, queries: int, factor: float) -> None:
         self._batch.report(Audit(estimate.recall, estimate[1:], queries, factor))

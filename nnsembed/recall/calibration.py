@@ -20,6 +20,7 @@ RANKS = {(1, 3, 10): MOST_PROBES, (30, 100): 128, (300, 1000): 32}
 _FEW_RANKS: dict[tuple[int, ...], int] = {(1, 10): MOST_PROBES, (100,): 64}
 _QUERIES_FOR_ALL_PROBES, _QUERIES_FOR_ALL_RANKS = 50_000, 250_000
 _LEAST_TRUTH_NS = 2e8  # Each group of ranks gets this, if it gets all the probes.
+_RESERVE = 4  # A few dozen probes would confirm a recall only at many times the effort.
 _QUERIES_PER_PROBE = 6  # All the trials of one rank cost each probe about so many queries.
 _NS_PER_TRIAL, _FEWEST_PROBES = 4e8, 128
 _HIGH_RECALL_NS = 300  # A trial above the default recall gets this for each expected query.
@@ -94,7 +95,9 @@ def _allowance(job: Job, budget: float) -> Allowance:
     # A kept index is measured on stand-ins, which say less of its queries.
     enough = DEFAULT_EXPECT if job.is_kept else _QUERIES_FOR_ALL_PROBES
     share = min(1, math.sqrt(job.queries / enough))
-    return Allowance(max(budget, share * _LEAST_TRUTH_NS), round(share * MOST_PROBES))
+    budget = max(budget, share * _LEAST_TRUTH_NS)
+    # A kept index measures many ranks, and could not afford the reserve for each.
+    return Allowance(budget, round(share * MOST_PROBES), 0 if job.is_kept else _RESERVE * budget)
 
 
 def _ranks_for(job: Job) -> dict[tuple[int, ...], int]:

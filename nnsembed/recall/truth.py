@@ -27,6 +27,7 @@ class Allowance(NamedTuple):
 
     budget: float  # Exact searches may cost this much.
     probes: int = 0  # If those reach fewer probes, a wide search takes the rest of so many.
+    reserve: float = 0  # If that cannot be trusted yet, exact searches may cost this much more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,11 @@ class Truth:
                 found, doubt = [*found, neighbours(exact, count, breadth)], misses
                 break
         nearest = _joined(found)
-        return cls(collection, probes.part(slice(len(nearest.rows))), nearest, exact, doubt)
+        truth = cls(collection, probes.part(slice(len(nearest.rows))), nearest, exact, doubt)
+        if len(nearest.rows) < count and allowance.reserve:
+            rest = Allowance(allowance.reserve, allowance.probes)
+            return cls.find(methods, widely, probes.part(slice(count)), k, truth, rest, threads)
+        return truth
 
     @property
     def k(self) -> int:

@@ -11,6 +11,8 @@ from nnsembed.parallel import ordered_map, row_blocks
 from nnsembed.spaces.sparse_rows import SparseRows
 from nnsembed.spaces.values import common_dtype
 
+_FEWEST_TO_SAMPLE, _LARGEST_SAMPLE, _MANY_REPEATS = 1 << 16, 1 << 14, 0.002
+
 
 def find_copies(points: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each distinct point, rising, and each row's next copy."""
@@ -24,6 +26,15 @@ def find_copies(points: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarra
         next_copy[earlier[block][same]] = later[block][same]
         is_first[later[block][same]] = False
     return np.flatnonzero(is_first).astype(np.int32), NO_COPIES if is_first.all() else next_copy
+
+
+def may_have_many_copies(points: np.ndarray) -> bool:
+    """Judge by a sample. Only a point with many copies is likely to come twice in it."""
+    if len(points) < _FEWEST_TO_SAMPLE:
+        return True
+    size = min(len(points) // 16, _LARGEST_SAMPLE)
+    rows = np.sort(np.random.default_rng(0).choice(len(points), size, replace=False))
+    return len(find_copies(points[rows], 1)[0]) < (1 - _MANY_REPEATS) * size
 
 
 def count_distinct(parts: list[tuple[Any, np.ndarray]]) -> int:

@@ -31,7 +31,7 @@ class ResidualScanner {
         room_(Reservoir::room_for(wanted)),
         table_bytes_(lists.book.subspaces() * Codebook::kCells),
         tabulator_(lists.book, lists.power),
-        tables_(kTogether * table_bytes_),
+        tables_(ResidualTables::kMostQueries * table_bytes_),
         values_(std::make_unique_for_overwrite<float[]>(queries * lists.anchors.columns)),
         entries_(std::make_unique_for_overwrite<Reservoir::Entry[]>(queries * room_)) {
     queries_.reserve(queries);
@@ -61,7 +61,6 @@ class ResidualScanner {
   }
 
  private:
-  static constexpr size_t kTogether = 4;
   static constexpr float kMeanEntry = 20;  // Only far points then saturate a run's sum.
 
   struct Query {
@@ -71,7 +70,8 @@ class ResidualScanner {
 
   float* values_of(int32_t query) { return &values_[query * lists_.anchors.columns]; }
 
-  void tabulate(Visit visit, uint8_t* tables) {
+  // Returns the factor on the tables.
+  float aim(size_t place, Visit visit) {
     Query& query = queries_[visit.query];
     const float *const values = values_of(visit.query), *const anchor = lists_.anchors[visit.list];
     const float spread = lists_.spreads[visit.list];
@@ -82,10 +82,10 @@ class ResidualScanner {
         squares += (values[at] - anchor[at]) * (values[at] - anchor[at]);
       query.unit = larger(spread, std::sqrt(squares / float(lists_.anchors.columns))) + 1e-20f;
     }
-    tabulator_.measure(values, anchor, spread, query.unit);
-    if (is_first) query.factor = kMeanEntry / (tabulator_.mean() + 1e-20f);
+    tabulator_.aim(place, values, anchor, spread, query.unit);
+    if (is_first) query.factor = kMeanEntry / (tabulator_.mean(place) + 1e-20f);
     require(query.factor >= 0, "a centroid is not a number");
-    tabulator_.write(query.factor, tables);
+    return query.factor;
   }
 
   // Takes the first few `visits`, which are to one list, and returns the others.
@@ -95,6 +95,7 @@ class ResidualScanner {
     const size_t bytes = lists_.book.block_bytes(), size = size_t(lists_.sizes[visits[0].list]);
     const std::span<const Visit> later = visits.subspan(Queries);
     const uint8_t* tables[Queries];
+    float factors[Queries];
     for (size_t at = 0; at < Queries; ++at) {
       if (at < later.size()) {
         prefetch(values_of(later[at].query), lists_.anchors.columns * sizeof(float));
@@ -102,8 +103,9 @@ class ResidualScanner {
         __builtin_prefetch(&queries_[later[at].query].unit);
       }
       tables[at] = &tables_[at * table_bytes_];
-      tabulate(visits[at], &tables_[at * table_bytes_]);
+      factors[at] = aim(at, visits[at]);
     }
+    tabulator_.write(factors, tables_.data());
     size_t block = lists_.first_blocks[visits[0].list];
     const size_t following = later.empty() ? block : lists_.first_blocks[later[0].list];
     for (size_t first = 0; first < size; first += rows, ++block) {

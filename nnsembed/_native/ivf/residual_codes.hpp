@@ -99,83 +99,95 @@ inline void interleave(std::span<uint8_t> block, std::vector<uint32_t>& words) {
   }
 }
 
-// A query's tables for one list: from its residual to each cell, the sum of a power of the gaps.
+// Tables for one list: from a query's residual to each cell, the sum of a power of the gaps.
+// A few queries share each load of the codebook, which is too large to stay in the nearest cache.
 class ResidualTables {
  public:
+  static constexpr size_t kMostQueries = 4;
+
   ResidualTables(const Codebook& book, float power)
       : book_(book),
         power_(power),
-        residual_(padded<float>(book.subspaces() * book.columns.columns)),
-        sums_(book.subspaces() * Codebook::kCells) {}
+        width_(book.subspaces() * book.columns.columns),
+        residuals_(kMostQueries * padded<float>(width_)) {}
 
   // Gaps are divided by `unit`. The query and the anchor are in the order of the subspaces.
-  [[gnu::noinline]] void measure(const float* query, const float* anchor, float spread,
-                                 float unit) {
-    float* __restrict const residual = residual_.data();
+  void aim(size_t place, const float* __restrict query, const float* __restrict anchor,
+           float spread, float unit) {
+    float* __restrict const residual = &residuals_[place * padded<float>(width_)];
     const float factor = 1 / unit;
-    for (size_t at = 0, count = book_.subspaces() * book_.columns.columns; at < count; ++at) {
+    for (size_t at = 0, count = width_; at < count; ++at)
       residual[at] = (query[at] - anchor[at]) * factor;
-    }
-    const float scale = spread * factor;
-    if (power_ == 1) return sum(scale, [](f32v gaps) { return magnitude(gaps); });
-    if (power_ == 2) return sum(scale, [](f32v gaps) { return gaps * gaps; });
-    if (power_ == 3) return sum(scale, [](f32v gaps) { return gaps * gaps * magnitude(gaps); });
+    scales_[place] = spread * factor;
+  }
+
+  // The mean entry of one query's tables, before they are scaled to bytes.
+  [[gnu::noinline]] float mean(size_t place) {
+    f32v total{};
+    sum<1>(place, [&](size_t, size_t, const f32v(&sums)[4]) {
+      total += sums[0] + sums[1] + sums[2] + sums[3];
+    });
+    return reduce(total) / float(book_.subspaces() * Codebook::kCells);
+  }
+
+  // Writes the tables of the first few queries end to end, each times its factor.
+  template <size_t Queries>
+  [[gnu::noinline]] void write(const float (&factors)[Queries], uint8_t* __restrict tables) {
+    const size_t bytes = book_.subspaces() * Codebook::kCells;
+    sum<Queries>(0, [&](size_t query, size_t at, const f32v(&sums)[4]) {
+      const auto entries = [&](size_t part) {
+        return convert<i32v>(smaller(sums[part] * factors[query] + 0.5f, splat(255.0f)));
+      };
+      store(tables + query * bytes + at, to_bytes(entries(0), entries(1), entries(2), entries(3)));
+    });
+  }
+
+ private:
+  template <size_t Queries>
+  [[gnu::always_inline]] void sum(size_t first, auto take) {
+    if (power_ == 1) return sum<Queries>(first, take, [](f32v gaps) { return magnitude(gaps); });
+    if (power_ == 2) return sum<Queries>(first, take, [](f32v gaps) { return gaps * gaps; });
+    if (power_ == 3)
+      return sum<Queries>(first, take, [](f32v gaps) { return gaps * gaps * magnitude(gaps); });
     // A float's bits are nearly its logarithm. The bounds keep the power a positive float.
-    sum(scale, [half = power_ / 2](f32v gaps) {
+    sum<Queries>(first, take, [half = power_ / 2](f32v gaps) {
       const f32v squares = smaller(gaps * gaps + 1e-6f, splat(1e6f));
       return f32v(convert<i32v>(convert<f32v>(i32v(squares)) * half + (1 - half) * 0x3f800000));
     });
   }
 
-  float mean() const {
-    f32v total{};
-    for (size_t at = 0; at < sums_.size(); at += kLanes<float>) total += load(&sums_[at]);
-    return reduce(total) / float(sums_.size());
-  }
-
-  [[gnu::noinline]] void write(float factor, uint8_t* __restrict tables) const {
-    const float* const sums = sums_.data();
-    const auto entries = [=](size_t at) {
-      return convert<i32v>(smaller(load(sums + at) * factor + 0.5f, splat(255.0f)));
-    };
-    constexpr size_t lanes = kLanes<float>;
-    for (size_t at = 0, count = sums_.size(); at < count; at += kVectorBytes) {
-      store(tables + at, to_bytes(entries(at), entries(at + lanes), entries(at + 2 * lanes),
-                                  entries(at + 3 * lanes)));
-    }
-  }
-
- private:
-  void sum(float scale, auto term) {
-    const size_t span = book_.columns.columns;
-    if (span == 2) return sum<2>(scale, term);
-    if (span == 3) return sum<3>(scale, term);
-    span == 4 ? sum<4>(scale, term) : sum<0>(scale, term);
-  }
-
-  template <size_t Span>
-  void sum(float scale, auto term) {
-    constexpr size_t cells = Codebook::kCells, parts = cells / kLanes<float>;
-    const float* __restrict centres = book_.centres, * __restrict residual = residual_.data();
-    float* __restrict out = sums_.data();
-    const size_t span = Span ? Span : book_.columns.columns;
-    for (const float* const end = out + sums_.size(); out < end; out += cells) {
-      f32v sums[parts] = {};
+  // Hands over four vectors of entries at a time, which fill one vector of bytes.
+  template <size_t Queries>
+  [[gnu::always_inline]] void sum(size_t first, auto take, auto term) {
+    constexpr size_t cells = Codebook::kCells, lanes = kLanes<float>;
+    const size_t span = book_.columns.columns, stride = padded<float>(width_);
+    const float* __restrict residuals = &residuals_[first * stride];
+    const float* __restrict centres = book_.centres;
+    for (size_t entry = 0, end = book_.subspaces() * cells; entry < end; entry += 4 * lanes) {
+      f32v sums[Queries][4] = {};
+      for (size_t at = 0; at < span; ++at) {
 #pragma GCC unroll 4
-      for (size_t at = 0; at < span; ++at, ++residual, centres += cells) {
+        for (size_t part = 0; part < 4; ++part) {
+          const size_t column = part * lanes / cells * span + at;
+          const f32v some = load(centres + column * cells + part * lanes % cells);
 #pragma GCC unroll 4
-        for (size_t part = 0; part < parts; ++part) {
-          sums[part] += term(load(centres + part * kLanes<float>) * scale - *residual);
+          for (size_t query = 0; query < Queries; ++query) {
+            sums[query][part] +=
+                term(some * scales_[first + query] - residuals[query * stride + column]);
+          }
         }
       }
+      centres += 4 * lanes * span, residuals += 4 * lanes / cells * span;
 #pragma GCC unroll 4
-      for (size_t part = 0; part < parts; ++part) store(out + part * kLanes<float>, sums[part]);
+      for (size_t query = 0; query < Queries; ++query) take(query, entry, sums[query]);
     }
   }
 
   const Codebook& book_;
   float power_;
-  Aligned<float> residual_, sums_;
+  size_t width_;
+  Aligned<float> residuals_;
+  float scales_[kMostQueries] = {};
 };
 
 }  // namespace nnsembed

@@ -37,8 +37,6 @@ _WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
 _SMALLEST_LIST = 200  # A list's table costs as much as scanning about so many members.
 _TYPICAL_LISTS, _TYPICAL_CANDIDATES = 30, 6  # A query takes these, and so many for each neighbour.
 _TRUTH_SHARE = 0.03  # The probes' true neighbours may cost this share of the job's queries.
-# A second calibration may cost this share of exact answers, if the first came within so much.
-_SECOND_TRUTH_SHARE, _CLOSE_RECALL = 0.15, 0.1
 _ANSWERED = 24  # So many real queries help to choose the embedding.
 _LEAST_GAIN = 1.3  # It must promise this over the exact methods, since it can miss.
 _EFFORT_STEP = 1.5  # Between wider steps, an interpolated recall is too high.
@@ -203,19 +201,8 @@ class IvfSearch(ApproximateMethod):
             )
         else:
             probes = Probes.given(given)
-        job = builder.job
         typical = self._cost(_Setting(1, _TYPICAL_LISTS, _TYPICAL_CANDIDATES * DEFAULT_K))
-        budget = _TRUTH_SHARE * min(job.queries, self.collection.vertices) * typical
-        method = self._measured(probes, budget, builder)
-        curves, wanted = method.calibration.curves, job.request.recall
-        # Few probes cannot confirm a recall near the lists' best. More cost less than giving up.
-        is_close = curves and wanted - _CLOSE_RECALL < curves[0].recalls[-1] < wanted
-        if is_close and not job.is_kept and curves[0].queries < len(probes.points) / 2:
-            budget = _SECOND_TRUTH_SHARE * job.queries * builder.query_cost
-            return self._measured(probes, budget, builder)
-        return method
-
-    def _measured(self, probes: Probes, budget: float, builder: Builder) -> Self:
+        budget = _TRUTH_SHARE * min(builder.job.queries, self.collection.vertices) * typical
         widely = partial(self._search_widely, builder.threads)
         if not (truths := find_truths(self, widely, probes, budget, builder)):
             return self
@@ -228,7 +215,7 @@ class IvfSearch(ApproximateMethod):
         return probes.unhidden(ranked.vertices, count)
 
     def _search_widely(self, threads: int, probes: Probes, k: int, breadth: int) -> Answers:
-        setting = _Setting(k + 1, 6.0 * breadth * _TYPICAL_LISTS, breadth * (300 + 10 * k))
+        setting = _Setting(k + 1, 6.0 * breadth * _TYPICAL_LISTS, breadth * (500 + 10 * k))
         blind = self.collection.without_copies()
 
         def answer(block: slice) -> Answers:
