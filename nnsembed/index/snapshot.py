@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from nnsembed.arrays import scattered
 from nnsembed.errors import UsageError
 from nnsembed.index import results
 from nnsembed.index.options import make_request
@@ -23,6 +24,7 @@ from nnsembed.spaces.values import common_dtype
 
 _MOST_LONE_PLANS = 256
 _MOST_OWN_CELLS, OWN_CELLS_PER_BLOCK = 1 << 25, 1 << 21  # They count neighbours.
+_FEWEST_TO_SCOUT, _SCOUTS, _SCOUTING_EFFORT = 200, 5, 4
 _INT64 = np.dtype(np.int64)
 
 _LonePlan = tuple[RunOne, tuple[int, int], Request]
@@ -109,12 +111,17 @@ class Snapshot:
             )
         else:
             images = space.prepare(queries, threads) if own is None else own.collection.points
-        found = None
+        asked = []
         for segment in segments:
-            chosen = (
-                self._share_of(request.allow, segment) if is_mask(request.allow) else request.allow
+            chosen = request.allow
+            chosen = self._share_of(chosen, segment) if is_mask(chosen) else chosen
+            asked.append(
+                (segment, Batch(images, threads, segment.among(chosen), None, segment is own))
             )
-            batch = Batch(images, threads, segment.among(chosen), None, segment is own)
+        if request.asks_for_recall and len(asked) > 1 and len(queries) >= _FEWEST_TO_SCOUT:
+            asked.sort(key=lambda pair: _remoteness(pair[0], pair[1], queries, request))
+        found = None
+        for segment, batch in asked:
             found = improved(found, segment, queries, request, batch)
         assert found
         return found
@@ -191,6 +198,14 @@ def _has_other_images(space: Space, request: Request) -> bool:
     return request.p not in (None, space.p) and bool(
         space.transform and space.transform.depends_on_p
     )
+
+
+def _remoteness(segment: Segment, batch: Batch, queries: Any, request: Request) -> float:
+    """Glance at a few queries. Once the nearest segment has answered, little is due from others."""
+    some = scattered(len(queries), _SCOUTS)
+    glance = Request(request.k or 1, effort=_SCOUTING_EFFORT, p=request.p)
+    distances = segment.search(queries[some], glance, batch.only(some)).distances
+    return float(np.median(distances[:, -1])) if distances.shape[1] == glance.k else np.inf
 
 
 def improved(

@@ -30,7 +30,7 @@ _FIRST_PILOT = 12  # A dear pilot starts with these, and stops if most are doubt
 _PILOT_SIZES, _PILOT_SHARE = (100, 1024), 1 / 4
 _WHOLE_PILOT_GAIN = 7  # A small batch is all pilot, if exact answers cost so many times as much.
 _FEW_DOUBTS = 0.06  # With a larger share of doubtful queries, more effort for all beats retries.
-_TRIED_DOUBTS = 16
+_TRIED_DOUBTS, _COUNTED = 16, 8
 
 # A spot check may cost this share of a batch of at most so many queries, or else this much.
 _SPOT_SHARE, _SPOT_QUERIES, _SPOT_NS = 0.05, 16_000, 2e6
@@ -79,6 +79,10 @@ class Auditor:
         self._request, self._batch, self._count = request, batch, len(batch.queries)
         self._plan = exact.plan(request.exactly)
         self._exact_cost = min(self._plan.cost, self._plan.cost_in_batch)
+        if batch.radii is not None and self._plan.count_cost:
+            # Within the radii that other segments have left, bounds may rule out nearly all.
+            counted = self._plan.count_cost(batch.only(scattered(self._count, _COUNTED)))
+            self._exact_cost = min(self._exact_cost, counted)
         self._spot_budget = max(
             _SPOT_NS, _SPOT_SHARE * min(self._count, _SPOT_QUERIES) * usual.cost
         )
@@ -137,7 +141,7 @@ class Auditor:
             return
         wide = self._ladder.search(_WIDE_FACTOR * self._request.boost, True)
         if wide and _WIDE_GAIN * wide.cost < self._exact_cost:
-            verified = int(np.clip(self._spot_budget / self._exact_cost, *_VERIFIED))
+            verified = int(np.clip(self._spot_budget / 2 / self._exact_cost, *_VERIFIED))
             sample.trust(partial(self._run, wide), wide.cost, verified)
 
     def _spot_check(self, sample: Sample, found: Answers | None) -> RecallEstimate | None:
@@ -186,8 +190,7 @@ class Auditor:
                 sample.distrust()
             found = self._run(search, sample.places[:size])
             estimate = sample.estimate(found, min(1 / 2, factor / _WIDE_FACTOR))
-            counted = found.evaluations.mean() * costs.NS_PER_COUNTED_EVALUATION
-            if counted > self._exact_cost and not is_forced:
+            if self._counted_cost(found) > self._exact_cost and not is_forced:
                 break
             # Doubling the sample is weighed against a step up for the whole batch.
             is_cheap = 2 * size * sample.cost <= (_STEP - 1) * self._count * search.cost
@@ -205,6 +208,12 @@ class Auditor:
         self._report(RecallEstimate(1.0, 1.0, 1.0), self._count, math.inf)
         known = sample.places[: len(sample.exact.rows)], sample.exact
         return self._completed(lambda rest: self._ladder.exactly(self._batch.only(rest)), *known)
+
+    def _counted_cost(self, found: Answers) -> float:
+        """Price what a search has met. Under a filter much of that is read in order, and cheap."""
+        least = found.evaluations.mean() * costs.NS_PER_COUNTED_EVALUATION
+        visiting = _LEAST_GAIN * np.median(found.evaluations) * costs.NS_PER_VISITED_CODE
+        return float(max(least, visiting if self._batch.allowed is None else 0))
 
     def _verdict(
         self, estimate: RecallEstimate, sample: Sample, factor: float, may_grow: bool
