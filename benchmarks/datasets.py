@@ -4,6 +4,7 @@ fashion     60,000 x 784 uint8       Fashion-MNIST (Zalando Research, MIT licenc
                                      28 x 28, it is also the set of non-symmetric matrices
 rootsift    200,000 x 128 float32    RootSIFT descriptors of scikit-image's photographs
 rootsift1m  1,000,000 x 128 float32  the same, with 100,000 queries
+rootsift10m 10,000,000 x 128 float32 the same, which take 5.1 GB
 daisy       200,000 x 200 float32    dense DAISY descriptors of the same photographs
 cov12       100,000 x 12 x 12        region covariance matrices of the same photographs
 planted     100,000 x 128 float32    Gaussian points, each query a small step from one
@@ -43,6 +44,7 @@ _QUERIES, _MANY_QUERIES = 1000, 100_000
 _FASHION = Path("/usr/share/datasets/fashion-mnist")
 _WORDNET = Path("/usr/share/wordnet")
 _MATRIX_QUERIES = 20
+_LARGEST_READ = 1 << 31  # The commands under test need the memory for their own pages.
 _DAISY_STEP = 4
 _WORDS_MODEL = "Xenova/all-MiniLM-L6-v2"
 _TOKENS_PER_BATCH = 1024
@@ -58,7 +60,8 @@ def load(folder: Path, name: str) -> Pair:
         for path, array in zip(paths, _MAKERS[name](), strict=True):
             with atomic_write(path) as file:
                 np.save(file, array)
-    return np.load(paths[0]), np.load(paths[1])
+    is_mapped = paths[0].stat().st_size > _LARGEST_READ
+    return np.asarray(np.load(paths[0], "r" if is_mapped else None)), np.load(paths[1])
 
 
 def base_path(folder: Path, name: str) -> Path:
@@ -86,10 +89,10 @@ def _photo_parts(for_queries: bool) -> Iterator[np.ndarray]:
         yield np.ascontiguousarray(image[:, cut:] if for_queries else image[:, :cut])
 
 
-def _rootsift(n: int, queries: int = _QUERIES) -> Pair:
+def _rootsift(n: int, queries: int = _QUERIES, seed: int | list[int] = 1) -> Pair:
     import cv2
 
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
 
     def describe(count: int, for_queries: bool) -> np.ndarray:
         each, found = count * 5 // (4 * len(_PHOTOS)) + 1, []
@@ -103,6 +106,14 @@ def _rootsift(n: int, queries: int = _QUERIES) -> Pair:
         return np.sqrt(rows / rows.sum(axis=1, keepdims=True)).astype(np.float32)
 
     return describe(n, False), describe(queries, True)
+
+
+def _rootsift10m() -> Pair:
+    """A million at a time, so that memory holds only one copy."""
+    points = np.empty((10_000_000, 128), np.float32)
+    for number, million in enumerate(np.split(points, 10)):
+        million[:], _ = _rootsift(len(million), seed=[1, number])
+    return points, _rootsift(1000, _MANY_QUERIES)[1]
 
 
 def _daisy() -> Pair:
@@ -291,6 +302,7 @@ _MAKERS: dict[str, Callable[[], Pair]] = {
     "fashion": _fashion,
     "rootsift": lambda: _rootsift(200_000),
     "rootsift1m": lambda: _rootsift(1_000_000, _MANY_QUERIES),
+    "rootsift10m": _rootsift10m,
     "daisy": _daisy,
     "cov12": _cov12,
     "planted": planted,

@@ -36,13 +36,13 @@ def job_baseline(bench: Workbench) -> Iterator[Row]:
     for case in JOB_CASES:
         with job_runs(bench, case, [_FEW]) as runs:
             ours, theirs = runs.nearest(_FEW), runs.nearest(_FEW, program=earlier)
-            yield _speed_up(f"{case}, {_FEW:,} queries", ours, "the baseline", theirs, 1)
+            yield speed_up(f"{case}, {_FEW:,} queries", ours, "the baseline", theirs, 1)
     for case in _MATRIX_CASES:
         for count, what in ((_SOME, f"{_SOME:,} held-out queries"), (None, _JOIN)):
             with job_runs(bench, case, [count] if count else None, holds_out=True) as runs:
                 ours, theirs = runs.nearest(count), _build_and_query(runs, count, earlier)
                 name = "the baseline's `build` and `query`"
-                yield _speed_up(f"{case}, {what}", ours, name, theirs, 2)
+                yield speed_up(f"{case}, {what}", ours, name, theirs, 2)
 
 
 def job_threads(bench: Workbench) -> Iterator[Row]:
@@ -54,7 +54,7 @@ def job_threads(bench: Workbench) -> Iterator[Row]:
                 two, one = runs.build(threads=2), runs.build()
                 yield speed_up_row(f"{_THREADED}, `build`", two, "one thread", one, at_least(gain))
             shared, alone = runs.nearest(count, threads=2), runs.nearest(count)
-            yield _speed_up(f"{_THREADED}, {what}", shared, "one thread", alone, gain)
+            yield speed_up(f"{_THREADED}, {what}", shared, "one thread", alone, gain)
 
 
 def _earlier_release(bench: Workbench) -> list[str] | None:
@@ -72,5 +72,5 @@ def _build_and_query(
     return Outcome(building + answering.seconds, answering.recall)
 
 
-def _speed_up(what: str, ours: Outcome, name: str, other: Outcome, target: float) -> Row:
+def speed_up(what: str, ours: Outcome, name: str, other: Outcome, target: float) -> Row:
     return Row(what, str(ours), f"{name}: {other}", other.seconds / ours.seconds, at_least(target))

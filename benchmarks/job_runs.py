@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.processes import NNSEMBED, run_quietly
+from benchmarks.processes import NNSEMBED, peak_own_memory, run_quietly
 from benchmarks.workbench import Case, Workbench
 from nnsembed.bench.report import figure
 from nnsembed.bench.timing import timed
@@ -59,6 +59,8 @@ class JobRuns:
     job: WholeJob
     data: Path
     folder: Path
+    peak: int = 0  # The latest command held so many bytes of its own, if `watches_memory`.
+    watches_memory: bool = False
     _overheads: dict[tuple[str, int | None], float] = field(default_factory=dict)
 
     def nearest(
@@ -70,10 +72,10 @@ class JobRuns:
     def build(self, *flags: str, threads: int = 1, program: Sequence[str] = NNSEMBED) -> float:
         """Write the index that `query` reads, and give the seconds that it took."""
         command = [*program, "build", str(self.data), *self._norm, *flags]
-        return _seconds([*command, "--threads", str(threads), "-o", str(self._index)])
+        return self._seconds([*command, "--threads", str(threads), "-o", str(self.index)])
 
-    def query(self, count: int | None, program: Sequence[str] = NNSEMBED) -> Outcome:
-        return self._answer([*program, "query", str(self._index)], count, 1)
+    def query(self, count: int | None, program: Sequence[str] = NNSEMBED, *flags: str) -> Outcome:
+        return self._answer([*program, "query", str(self.index), *flags], count, 1)
 
     def peer_overhead(self, library: str, count: int | None) -> float:
         """Time what a peer's script does besides building and searching: start, load and write."""
@@ -95,8 +97,14 @@ class JobRuns:
         return ["--norm", self.case.norm, "--p", f"{self.case.p:g}"]
 
     @property
-    def _index(self) -> Path:
+    def index(self) -> Path:
         return self.folder / "index.msgpack"
+
+    def _seconds(self, command: list[str]) -> float:
+        if not self.watches_memory:
+            return _seconds(command)
+        self.peak, seconds = timed(lambda: peak_own_memory(command))
+        return seconds
 
     def _queries(self, count: int) -> Path:
         path = self.folder / f"queries{count}.npy"
@@ -108,7 +116,7 @@ class JobRuns:
         found = self.folder / "found.npz"
         asked = "--self" if count is None else str(self._queries(count))
         flags = ["-k", str(self._k), "--threads", str(threads), "-o", str(found)]
-        seconds = _seconds([*command, asked, *flags])
+        seconds = self._seconds([*command, asked, *flags])
         with np.load(found) as answers:
             return Outcome(seconds, self.job.recall(answers["ids"][self.job.rows]))
 

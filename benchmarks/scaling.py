@@ -1,23 +1,18 @@
-"""More threads, more points, and shards."""
+"""A second thread, on small data."""
 
 import multiprocessing
 import statistics
-import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from benchmarks import datasets
-from benchmarks.processes import NNSEMBED, peak_memory
-from benchmarks.rows import Row, at_least, at_most, size_row, time_row
+from benchmarks.rows import Row, at_least
 from benchmarks.workbench import NATURAL_SETS, Case, Workbench
 from nnsembed.bench.report import figure
-from nnsembed.bench.subject import Subject, build_index
-from nnsembed.bench.timing import interleaved, timed
+from nnsembed.bench.subject import build_index
+from nnsembed.bench.timing import timed
 
-_LARGE = Case("rootsift1m", 4)
 _QUERY_REPEATS = 10
 
 
@@ -60,31 +55,3 @@ def _in_two_processes(task: Callable[[], object]) -> float:
         if child.exitcode:
             raise ChildProcessError(f"a timed process ended with {child.exitcode}")
     return statistics.mean(seconds[:])
-
-
-def size(bench: Workbench) -> Iterator[Row]:
-    """A million points against the first tenth of them."""
-    whole = bench.subject(_LARGE)
-    points = whole.problem.points
-    tenth = Subject.build(replace(whole.problem, points=points[: len(points) // 10]))
-    name = "its first tenth"
-    yield time_row(f"{_LARGE}, build", whole.cost.seconds, name, tenth.cost.seconds, at_most(14))
-    queries = whole.problem.queries
-    large, small = interleaved([partial(each.query, queries) for each in (whole, tenth)], 9)
-    yield time_row(f"{_LARGE}, {len(queries):,} queries", large, name, small, at_most(2.5))
-
-
-def memory(bench: Workbench) -> Iterator[Row]:
-    """Peak resident memory of `nnsembed build`, whole and in shards."""
-    bench.problem(_LARGE)  # makes the file
-    data = datasets.base_path(bench.data_folder, _LARGE.data)
-    with tempfile.TemporaryDirectory() as folder:
-        build = [*NNSEMBED, "build", str(data), "--p", "4", "--threads", "1", "-o"]
-        whole = peak_memory([*build, f"{folder}/whole.msgpack"])
-        yield size_row(
-            f"{_LARGE}, peak memory", whole, "the .npy", data.stat().st_size, at_most(2.5)
-        )
-        sharded = peak_memory([*build, f"{folder}/sharded.msgpack", "--shards", "4"])
-        yield size_row(
-            f"{_LARGE}, peak memory in four shards", sharded, "unsharded", whole, at_most(0.4)
-        )

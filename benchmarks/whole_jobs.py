@@ -36,11 +36,11 @@ def whole_jobs(bench: Workbench) -> Iterator[Row]:
             peers = measure_job_peers(runs.job, counts, 1, bench.store)
             bench.note_left_out(case, peers.left_out)
             for count, target in _TARGETS.items():
-                ours, theirs = runs.nearest(count), _from_file_to_file(runs, peers, count)
+                ours, theirs = runs.nearest(count), from_file_to_file(runs, peers, count)
                 seconds["nnsembed"][count] = ours.seconds
                 for entry in theirs:
                     seconds.setdefault(entry.name, {})[count] = entry.seconds(count)
-                yield _row(f"{case}, {count:,} queries", ours, theirs, count, target)
+                yield row_against_peers(f"{case}, {count:,} queries", ours, theirs, count, target)
         if case.p == HEADLINE_P:
             curves[f"{case.data}, p={case.p:g}, recall {DEFAULT_RECALL}, one thread"] = seconds
             plot_time_against_queries(bench.output_folder / "jobs.png", curves)
@@ -56,8 +56,10 @@ def joins(bench: Workbench) -> Iterator[Row]:
             with leaving_out(NnDescentJoin.name, peers.left_out):
                 peers.entries.append(descend(runs.job, bench.store, to_beat))
             bench.note_left_out(case, peers.left_out)
-            ours, theirs = runs.nearest(None), _from_file_to_file(runs, peers, None)
-            yield _row(f"{case}, `--self -k {JOIN_K}`", ours, theirs, count, _JOIN_TARGET)
+            ours, theirs = runs.nearest(None), from_file_to_file(runs, peers, None)
+            yield row_against_peers(
+                f"{case}, `--self -k {JOIN_K}`", ours, theirs, count, _JOIN_TARGET
+            )
 
 
 def descend(job: WholeJob, store: BuildStore, to_beat: float) -> Entry:
@@ -80,7 +82,7 @@ def descend(job: WholeJob, store: BuildStore, to_beat: float) -> Entry:
             raise PeerUnavailable(f"cannot win, as it took {outcome} with {setting}")
 
 
-def _from_file_to_file(runs: JobRuns, peers: JobPeers, count: int | None) -> list[Entry]:
+def from_file_to_file(runs: JobRuns, peers: JobPeers, count: int | None) -> list[Entry]:
     """Give each peer's best entry, with its script's overhead counted as building."""
     entries = [
         replace(entry, build_seconds=entry.build_seconds + runs.peer_overhead(entry.library, count))
@@ -89,7 +91,9 @@ def _from_file_to_file(runs: JobRuns, peers: JobPeers, count: int | None) -> lis
     return JobPeers(entries).best_of_each(count or len(runs.job.queries))
 
 
-def _row(what: str, ours: Outcome, theirs: list[Entry], count: int, target: float) -> Row:
+def row_against_peers(
+    what: str, ours: Outcome, theirs: list[Entry], count: int, target: float
+) -> Row:
     details = {"nnsembed": ours._asdict(), "peers": [entry.to_document(count) for entry in theirs]}
     if not theirs:
         return Row(what, str(ours), "no peer", math.nan, at_least(target), details)

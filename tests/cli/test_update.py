@@ -115,3 +115,66 @@ def test_updates_at_once_lose_nothing(folder):
 def test_a_rebuild_waits_for_an_update():
     start_together(["build", "queries.npy"])
     assert len(ids()) == 7
+
+
+def add(rows, labels, *flags):
+    Path("new.txt").write_text("".join(f"{label}\n" for label in labels))
+    return run("add", "index.msgpack", "-", "--labels", "new.txt", *flags, stdin=rows)
+
+
+def test_replacing_can_be_run_again_and_may_replace_every_point():
+    build_labelled("a", "b")
+    for first in (2, 5):
+        outcome = add(b"1 1 1 1\n2 2 2 2\n3 3 3 3\n", "abc", "--replace").succeeded()
+        assert f"Added ids {first} to {first + 2}, in place of" in outcome.stderr
+        index = nnsembed.load("index.msgpack")
+        assert (index.labels, index.points(index.ids)[:, 0].tolist()) == (list("abc"), [1, 2, 3])
+
+
+def test_a_plain_add_of_known_labels_gets_a_note():
+    build_labelled("a", "b")
+    assert "1 in all, such as 'b'" in add(b"1 1 1 1\n2 2 2 2\n", "bc").succeeded().stderr
+    assert nnsembed.load("index.msgpack").labels == list("abbc")
+
+
+def test_replacing_needs_labels(nothing_changes):
+    assert "goes by labels" in run("add", "index.msgpack", "queries.npy", "--replace").refusal(2)
+
+
+@pytest.mark.parametrize("listed", [b"b\nz\n", b"1\n99\n"])
+def test_removing_can_be_run_again(listed):
+    build_labelled("a", "b", "c")
+    for _ in range(2):
+        remove(listed, "--ignore-missing").succeeded()
+        assert ids() == [0, 2]
+
+
+@pytest.mark.parametrize("flags", ["", "--replace"])
+@pytest.mark.parametrize("source", ["-", "none.npy", "header.csv"])
+def test_an_empty_update_succeeds_and_leaves_the_file_alone(source, flags):
+    run("build", "-", stdin=b"name,x,y\na,0.5,2\nb,7,1\n").succeeded()
+    np.save("none.npy", np.empty((0, 2)))
+    Path("header.csv").write_text("name,x,y\n")
+    before = Path("index.msgpack").stat()
+    outcome = run("add", "index.msgpack", source, *flags.split()).succeeded()
+    assert outcome.stderr.endswith("Added no points.\n")
+    remove(b"").succeeded()
+    assert Path("index.msgpack").stat().st_ino == before.st_ino
+
+
+def test_labels_for_no_points_are_refused():
+    build_labelled("a", "b")
+    assert "1 labels" in add(b"", "c").refusal()
+
+
+def test_compacting_joins_the_segments_and_changes_no_id():
+    np.save("many.npy", np.random.default_rng(1).normal(size=(1500, 4)))
+    run("build", "many.npy").succeeded()
+    run("add", "index.msgpack", "queries.npy").succeeded()
+    remove(b"3\n1506\n").succeeded()
+    before = run("query", "index.msgpack", "queries.npy").rows()
+    assert nnsembed.load("index.msgpack").info()["segments"] == 2
+    run("compact", "index.msgpack").succeeded()
+    assert nnsembed.load("index.msgpack").info()["segments"] == 1
+    assert run("query", "index.msgpack", "queries.npy").rows() == before
+    assert "1507 to" in run("add", "index.msgpack", "queries.npy").stderr

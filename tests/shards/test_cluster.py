@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from support import cli
-from support.oracles import assert_same
-from support.samples import gaussian, matrices_of
+from support.oracles import assert_same, distance_table, recall
+from support.samples import classes, gaussian, matrices_of
 from support.shards import LoopbackCluster, closed_port, contents_of, shard_files, wait_until
 
 import nnsembed
@@ -67,6 +67,27 @@ def test_workers_build_the_same_bytes_from_any_view_of_a_mapped_file(cluster, tm
         options = {"shards": 3, "output": tmp_path / name / "index", "scheduler": scheduler}
         nnsembed.build(matrices, norm="schatten", p=3, radius=0.2, **options)
     assert contents_of(tmp_path / "there") == contents_of(tmp_path / "here")
+
+
+def test_workers_encode_their_own_rows_and_share_out_the_queries(cluster, tmp_path):
+    points, queries = classes(5000), classes(4100, seed=5)
+    for name, scheduler in {"here": None, "there": cluster.address}.items():
+        (tmp_path / name).mkdir()
+        options = {"shards": 3, "output": tmp_path / name / "index", "scheduler": scheduler}
+        there = nnsembed.build(points, method="ivf", expect=2000, **options)
+    assert contents_of(tmp_path / "there") == contents_of(tmp_path / "here")
+    here = nnsembed.load(tmp_path / "here" / "index")
+    assert_same(there.query(queries[:300]), here.query(queries[:300]))
+    assert_same(
+        there.query(queries, within=0.5, exact=True), here.query(queries, within=0.5, exact=True)
+    )
+    doomed = cluster.doom_a_worker("nnsembed.planning.method", "Methods", "search")
+    found = there.query(queries)
+    assert doomed.wait(60) == -signal.SIGKILL
+    assert recall(found.ids[::10], distance_table(queries[::10], points, 2)) >= 0.93
+    assert_same(there.query(queries), found)
+    with pytest.raises(nnsembed.UsageError, match="with no scheduler"):
+        there.add(queries[0])
 
 
 def test_a_file_that_differs_on_the_workers_is_an_error(cluster, tmp_path):

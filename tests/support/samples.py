@@ -52,3 +52,11 @@ def sparse_rows(count, width, seed=0):
 def definite_matrices(count, side, is_complex=False, seed=0):
     roots = matrices_of("complex" if is_complex else "square", count, side, 2 * side, seed)
     return roots @ adjoint(roots)
+
+
+def classes(count, width=16, which=None, seed=0):
+    """Eight overlapping clusters in float32, in order of their class unless `which` says."""
+    which = np.arange(count) * 8 // count if which is None else which
+    centres = 2 * gaussian(16, width, seed=7)
+    spread = gaussian(count, 6, seed=seed) @ gaussian(6, width, seed=8) / 2
+    return (centres[which] + spread + 0.1 * gaussian(count, width, seed=seed + 1)).astype("f4")
