@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -39,13 +39,14 @@ def updates(bench: Workbench) -> Iterator[Row]:
 def _single_points(index: nnsembed.Index, spare: np.ndarray, queries: np.ndarray) -> Iterator[Row]:
     hundred = 100 * interleaved([partial(index.query, queries, threads=1)], 3)[0] / len(queries)
     count = min(_SINGLE_UPDATES, len(index) // 100)
-    tasks: dict[str, Callable[[], object]] = {
-        "add": lambda: [index.add(point, threads=1) for point in spare[:count]],
-        "remove": lambda: [index.remove(7 * id_, threads=1) for id_ in range(count)],
+    tasks: dict[str, tuple[Callable[..., object], Iterable[object]]] = {
+        "add": (index.add, spare[:count]),
+        "remove": (index.remove, range(0, 7 * count, 7)),
     }
-    for verb, task in tasks.items():
+    for verb, (update, items) in tasks.items():
+        each = sum(timed(partial(update, item, threads=1))[1] for item in items) / count
         what = f"{MILLION}, `Index.{verb}` of one point"
-        yield time_row(what, timed(task)[1] / count, "100 queries of a batch", hundred, at_most(1))
+        yield time_row(what, each, "100 queries of a batch", hundred, at_most(1))
 
 
 def _after_many_rounds(what: str, path: Path, spare: np.ndarray, queries: np.ndarray) -> Row:

@@ -38,8 +38,11 @@ def require_memory(nbytes: int, what: str) -> None:
 
 
 def exceeds_memory(nbytes: int) -> bool:
-    """Whether so much of a mapped file cannot stay in memory beside what the process holds."""
-    return nbytes > _ALWAYS_FITS and nbytes > min(_resident_rooms(_memory_in_use()))
+    """Whether so much of a mapped file cannot stay in memory beside what processes hold."""
+    if nbytes <= _ALWAYS_FITS:
+        return False
+    available = _sizes_in("meminfo").get("MemAvailable", math.inf)
+    return nbytes > min(available, *_resident_rooms(_sizes_in("self/status")))
 
 
 def require_disk(nbytes: int, folder: Path, what: str) -> None:
@@ -62,7 +65,7 @@ def readable_size(nbytes: int) -> str:
 
 def _rooms() -> Iterator[int]:
     """The bytes left under each cap on this process."""
-    used = _memory_in_use()
+    used = _sizes_in("self/status")
     yield from _resident_rooms(used)
     for kind, counter in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         cap, _ = resource.getrlimit(kind)
@@ -75,8 +78,8 @@ def _resident_rooms(used: dict[str, int]) -> list[int]:
     return [cap - used.get("RssAnon", 0) for cap in (physical, *_cgroup_caps())]
 
 
-def _memory_in_use() -> dict[str, int]:
-    rows = (line.split() for line in _lines(_PROC / "self/status") if line.endswith(" kB"))
+def _sizes_in(name: str) -> dict[str, int]:
+    rows = (line.split() for line in _lines(_PROC / name) if line.endswith(" kB"))
     return {row[0].rstrip(":"): int(row[-2]) << 10 for row in rows if row[-2].isdigit()}
 
 

@@ -14,7 +14,7 @@ from nnsembed.index.labels import Labels
 from nnsembed.index.source import LARGE_BYTES
 
 # So many bytes of points are read into memory, before the rest is known to need a spool or a pass.
-HELD_BYTES, _HELD_FOR_SHARDS = 780_000_000, 1 << 22
+HELD_BYTES, _HELD_FOR_SHARDS = 560_000_000, 1 << 22
 WHOLE_BYTES = 1_000_000_000  # Even compressed, files of this size seldom hold large data.
 
 
