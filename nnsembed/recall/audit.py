@@ -134,15 +134,15 @@ class Auditor:
                 break
         return pilot, found, doubtful
 
-    def _offer_wide_search(self, sample: Sample) -> None:
+    def _offer_wide_search(self, sample: Sample, factor: float = _WIDE_FACTOR) -> None:
         """Among very many points, or for matrices, even a few exact answers cost too much."""
         is_dear = self._exact_cost > 3 * _WIDE_GAIN * self._usual.cost
         if not is_dear or self._request.radius < math.inf or self._batch.radii is not None:
             return
-        wide = self._ladder.search(_WIDE_FACTOR * self._request.boost, True)
+        wide = self._ladder.search(factor * self._request.boost, True)
         if wide and _WIDE_GAIN * wide.cost < self._exact_cost:
             verified = int(np.clip(self._spot_budget / 2 / self._exact_cost, *_VERIFIED))
-            sample.trust(partial(self._run, wide), wide.cost, verified)
+            sample.trust(partial(self._run, wide), factor, wide.cost, verified)
 
     def _spot_check(self, sample: Sample, found: Answers | None) -> RecallEstimate | None:
         """Return None for a shortfall, once a second look on twice the queries has shown it too."""
@@ -150,7 +150,7 @@ class Auditor:
         first = int(np.clip(min(self._spot_budget / sample.cost, self._count / 4), *_SPOT_SIZES))
         found = found or self._run(self._usual, sample.places[: 2 * first])
         for size, errors in zip((first, 2 * first), _SPOT_ERRORS, strict=True):
-            estimate = sample.estimate(found.only(slice(size)), 1 / _WIDE_FACTOR)
+            estimate = sample.estimate(found.only(slice(size)))
             error = math.sqrt(wanted * (1 - wanted) / len(sample) / min(4, k or 4))
             # A sample that is large enough to be believed gets no benefit of the doubt.
             allowance = errors * error if len(sample) < _BELIEVED else 0
@@ -167,7 +167,7 @@ class Auditor:
             if not (lower := self._search_at(factor / _STEP, retries=True)):
                 break
             found = self._run(lower, sample.places)
-            trial = sample.estimate(found, factor / _STEP / _WIDE_FACTOR)
+            trial = sample.estimate(found, factor / _STEP)
             if trial.recall < wanted + self._tolerance / 2:
                 break
             search, factor, estimate = lower, factor / _STEP, trial
@@ -186,10 +186,11 @@ class Auditor:
             is_forced = self._exact.forced and factor <= (_MOST_FORCED_FACTOR if retries else 1)
             if (budget < 0 or searching > rest * self._exact_cost) and not is_forced:
                 break
-            if factor > _WIDE_FACTOR / 4:
+            if factor > sample.wide_factor / 4:
                 sample.distrust()
+                self._offer_wide_search(sample, _WIDE_FACTOR * factor)
             found = self._run(search, sample.places[:size])
-            estimate = sample.estimate(found, min(1 / 2, factor / _WIDE_FACTOR))
+            estimate = sample.estimate(found, factor)
             if self._counted_cost(found) > self._exact_cost and not is_forced:
                 break
             # Doubling the sample is weighed against a step up for the whole batch.
@@ -220,10 +221,10 @@ class Auditor:
     ) -> _Verdict:
         wanted, tolerance = self._request.recall, self._tolerance
         # The usual effort has the calibration on its side, and a raised one only the sample.
-        aim = wanted - tolerance / 2 if factor == 1 else wanted
+        is_whole = len(sample) == len(sample.places)
+        aim = wanted - tolerance * (1 / 2 if factor == 1 else 1 / 4 if is_whole else 0)
         # A query says less of the recall if it has few neighbours.
         floor = wanted - tolerance * max(1, DEFAULT_K / (self._request.k or DEFAULT_K)) ** 0.3
-        is_whole = len(sample) == len(sample.places)
         if estimate.recall >= aim and (is_whole or estimate.low >= floor):
             return _Verdict.MET
         # Where the interval cannot be narrowed in proportion to the job, the estimate must do.
@@ -267,7 +268,9 @@ class Auditor:
 
         More of them are as harmless if exact answers to some show that they miss little.
         """
-        answers, doubtful = found.flagged()
+        answers, doubtful = found
+        if doubtful is None:
+            return found
         share, places = doubtful.mean(), np.flatnonzero(doubtful)
         if batch and self._tolerance / 4 < share < _FEW_DOUBTS and len(places) > 2 * _TRIED_DOUBTS:
             tried = places[scattered(len(places), _TRIED_DOUBTS)]

@@ -22,6 +22,7 @@ class Sample:
         self.cost = self._exact_cost = exact_cost  # One more query's truth costs this much.
         self.exact = self._truth = Answers.none(0, 0)  # These are the first queries' answers.
         self._widely: Callable[[np.ndarray], Answers] | None = None
+        self.wide_factor = math.inf  # That search has this times the usual effort.
 
     def __len__(self) -> int:
         return len(self._truth.rows)
@@ -30,23 +31,25 @@ class Sample:
     def is_wide(self) -> bool:
         return self._widely is not None
 
-    def trust(self, widely: Callable[[np.ndarray], Answers], cost: float, verified: int) -> None:
+    def trust(
+        self, widely: Callable[[np.ndarray], Answers], factor: float, cost: float, verified: int
+    ) -> None:
         """Let a wide search of some places stand in for exact ones, if it agrees on the first."""
         self._extend(found := widely(self.places[:verified]))
-        hits, dues = (each.sum() for each in hits_and_dues(found.distances, self.exact.distances))
+        true = self.exact.distances[:verified]
+        hits, dues = (each.sum() for each in hits_and_dues(found.distances, true))
         allowed = _TRUSTED_MISSES * (1 - self._request.recall) * dues
         if dues - hits <= max(allowed, dues >= 20):
-            self._widely, self.cost = widely, cost
+            self._widely, self.wide_factor, self.cost = widely, factor, cost
 
     def distrust(self) -> None:
         self._truth, self._widely, self.cost = self.exact, None, self._exact_cost
+        self.wide_factor = math.inf
 
-    def estimate(self, found: Answers, unseen: float = 0) -> RecallEstimate:
-        """Judge answers to the first few queries.
-
-        Args:
-            unseen: a wide search is taken to share this part of their misses, and so to hide it.
-        """
+    def estimate(self, found: Answers, factor: float = 1) -> RecallEstimate:
+        """Judge answers to the first few queries, which had this times the usual effort."""
+        # A wide search is taken to share this part of their misses, and so to hide it.
+        unseen = factor / self.wide_factor
         count, k = len(found.rows), self._request.k
         self._extend(found)
         hits, dues = hits_and_dues(found.distances, self._truth.distances[:count])

@@ -54,10 +54,16 @@ class Cluster:
     def run(
         self, task: Callable[[Any, Any], Result], common: Any, items: Sequence[Any]
     ) -> Iterator[Result]:
-        """Yield the results in order, up to the first error. What is `common` is sent once."""
+        """Yield the results in order, up to the first error.
+
+        Each worker gets its own copy of what is `common`, or Dask would keep the tasks near one.
+        """
         with self._explaining_failures():
-            sent = self._submit(None, _same, common)
-            yield from self._results([self._submit(None, task, sent, item) for item in items])
+            homes: Sequence[str | None] = self._workers()[: len(items)] or [None]
+            copies = cycle([(home, self._submit(home, _same, common)) for home in homes])
+            pairs = zip(copies, items, strict=False)
+            futures = [self._submit(home, task, copy, item) for (home, copy), item in pairs]
+            yield from self._results(futures)
 
     def hold(self, manifest: Manifest) -> list[list[_Held]]:
         """Open the parts of an index, each on one worker or more, for as long as these are kept.

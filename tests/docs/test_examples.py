@@ -15,7 +15,7 @@ from nnsembed.index.segment import Segment
 
 PROJECT = Path(__file__).parents[2]
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
-COMMANDS = ["", "build", "query", "nearest", "info", "add", "remove", "embed", "bench"]
+COMMANDS = ["", "build", "query", "nearest", "info", "add", "remove", "compact", "embed", "bench"]
 _SEGMENTS = {}
 
 
@@ -31,10 +31,12 @@ def shared_builds(monkeypatch):
     """Most pages build the same index, and a build depends on nothing but its input."""
     build = Segment.build
 
-    def build_once(rows, space, job, *how):
+    def build_once(rows, space, job, threads, progress, shared=None, **how):
+        if shared:
+            return build(rows, space, job, threads, progress, shared, **how)
         key = pickle.dumps((rows.to_document(), space.to_document(), job))
         if key not in _SEGMENTS:
-            _SEGMENTS[key] = build(rows, space, job, *how)
+            _SEGMENTS[key] = build(rows, space, job, threads, progress)
         return _SEGMENTS[key]
 
     monkeypatch.setattr(Segment, "build", build_once)

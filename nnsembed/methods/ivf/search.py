@@ -45,6 +45,9 @@ _RETRY_EFFORT, _RETRY_REACH = 4, 2  # A far query gets more lists, and may then 
 _SCARCEST = 0.4  # Lists with less than this of a filter's share say little of the allowed points.
 _QUERIES_PER_BLOCK = 2048
 
+# For an effort and a first probe, it holds some probes' candidates and what finding them cost.
+_Rankings = dict[tuple[float, int], tuple[np.ndarray, np.ndarray]]
+
 
 class _Setting(NamedTuple):
     k: int
@@ -207,7 +210,9 @@ class IvfSearch(ApproximateMethod):
         if not (truths := find_truths(self, widely, probes, budget, builder)):
             return self
         with builder.progress.stage("calibrating"):
-            curves = [self._curve(truth, builder) for truth in truths]
+            # The largest k goes first, so that the smaller ones can cut its rankings short.
+            rankings = _Rankings()
+            curves = [self._curve(truth, rankings, builder) for truth in truths[::-1]][::-1]
         return replace(self, calibration=Calibration(neighbour_growth(truths), curves))
 
     def _candidates(self, lists: float, probes: Probes, count: int) -> np.ndarray:
@@ -225,12 +230,15 @@ class IvfSearch(ApproximateMethod):
 
         return in_blocks(answer, probes.points, self._cost(setting), _QUERIES_PER_BLOCK, threads)
 
-    def _curve(self, truth: Truth, builder: Builder) -> Curve:
+    def _curve(self, truth: Truth, rankings: _Rankings, builder: Builder) -> Curve:
         def rank(block: slice, lists: float, longest: int) -> tuple[np.ndarray, np.ndarray]:
-            probes = truth.probes.part(block)
-            ranked = self.lists.rank(probes.points, lists, longest + probes.hidden.shape[1])
-            cost = self.lists.cost(ranked.lists, ranked.members, 0)
-            return probes.unhidden(ranked.vertices, longest), cost
+            probes, key = truth.probes.part(block), (lists, block.start)
+            count, known = len(probes.points), rankings.get(key)
+            if not (known and len(known[0]) >= count and known[0].shape[1] >= longest):
+                ranked = self.lists.rank(probes.points, lists, longest + probes.hidden.shape[1])
+                cost = self.lists.cost(ranked.lists, ranked.members, 0)
+                known = rankings[key] = probes.unhidden(ranked.vertices, longest), cost
+            return known[0][:count, :longest], known[1][:count]
 
         is_proxy = self.lists.quantizer.coordinates.p != self.collection.space.p
         most = (40 + 6 * truth.k) * (4 if is_proxy else 1)
