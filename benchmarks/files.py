@@ -18,7 +18,8 @@ from nnsembed import formats
 from nnsembed.bench.subject import Subject
 from nnsembed.bench.timing import interleaved
 from nnsembed.errors import NnsembedWarning
-from nnsembed.formats.results import FORMATS, open_results
+from nnsembed.flat import Flat
+from nnsembed.formats.writers.results import FORMATS, Destination, Results
 
 _CASE = Case("rootsift", 4)
 _CSV_BYTES = 10**8
@@ -80,8 +81,9 @@ def _writing(subject: Subject, folder: Path) -> Iterator[Row]:
     found = subject.query(queries)
 
     def write(suffix: str) -> None:
-        with open_results(str(folder / f"found.{suffix}")) as writer:
-            writer.write(found, np.arange(len(queries)))
+        flat = Flat.of(found.ids, found.distances, found.distance_evaluations)
+        with Destination.of(str(folder / f"found.{suffix}")).results(found.ids.shape[1]) as write:
+            write(Results(flat, np.arange(len(queries))))
 
     writers = [partial(write, suffix) for suffix in FORMATS]
     finding, *writing = interleaved([partial(subject.query, queries), *writers], 3)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from nnsembed.embeddings.report import DistortionReport
     from nnsembed.index import Index
     from nnsembed.methods.forest.general import Metric, MetricIndex
-    from nnsembed.neighbours import Neighbours
+    from nnsembed.neighbours import Neighbours, Pairs
 
 # Modules load on first use, so that each command pays only for its own.
 _HOMES = {
@@ -27,7 +27,7 @@ _HOMES = {
     "embeddings.report": ("DistortionReport",),
     "methods.forest.general": ("Metric", "MetricIndex"),
     "index": ("Index",),
-    "neighbours": ("Neighbours",),
+    "neighbours": ("Neighbours", "Pairs"),
 }
 
 __all__ = [
@@ -40,6 +40,7 @@ __all__ = [
     "Neighbours",
     "NnsembedError",
     "NnsembedWarning",
+    "Pairs",
     "RadialEmbedding",
     "UsageError",
     "build",

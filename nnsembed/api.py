@@ -2,24 +2,30 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from numpy.typing import ArrayLike
 
 from nnsembed.errors import UsageError
-from nnsembed.index import Index
+from nnsembed.index import Index, results
 from nnsembed.index import document as index_file
 from nnsembed.index.building import build_snapshot, cut_for
 from nnsembed.index.inputs import AUTO, check_input
-from nnsembed.index.labels import Labels
 from nnsembed.index.one_step import one_step_index
-from nnsembed.index.options import Selection, check_allowed, doubt_ids, make_request, whole_number
-from nnsembed.index.rows import Rows
+from nnsembed.index.options import (
+    Selection,
+    check_allowed,
+    doubt_ids,
+    make_request,
+    make_rule,
+    whole_number,
+    with_query_groups,
+)
+from nnsembed.index.rows import Rows, Tags
 from nnsembed.index.source import Source
 from nnsembed.neighbours import Neighbours
 from nnsembed.parallel import thread_count
 from nnsembed.planning.job import DEFAULT_EXPECT, Guarantee
-from nnsembed.planning.plans import DEFAULT_K
 from nnsembed.progress import Progress
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
 from nnsembed.spaces.tables import matched
@@ -39,6 +45,7 @@ def build(
     threads: int | None = None,
     shape: tuple[int, int] | str | None = None,
     labels: Iterable[object] | None = None,
+    groups: Iterable[object] | None = None,
     weights: ArrayLike | None = None,
     transform: str | None = None,
     method: str = AUTO,
@@ -64,6 +71,8 @@ def build(
         threads: by default, one for each CPU that this process may use.
         shape: (a, b), if matrices come as flat rows.
         labels: a name for each point, kept as text.
+        groups: a name or a number for each point, such as its user or its document. Queries can
+            then stay within a group, leave it, or get one point of each.
         weights: one for each column: the distance is (sum w |x - y|^p)^(1/p).
         transform: "unit", "sqrt", "log" or "tangent", applied to every point and query.
         method: the way to search. "auto" lets the planner choose; any other is built and used
@@ -97,16 +106,16 @@ def build(
         calibrate=calibrate,
         seed=seed,
     )
-    names = None if labels is None else Labels.of(labels, len(points))
+    tags = Tags.of(labels, groups, len(points))
     if output is None:
-        source = Source.given(recipe.space, points, names, is_kept=True)
+        source = Source.given(recipe.space, points, tags, is_kept=True)
         parts = cut_for(recipe, source)
         return Index(build_snapshot(recipe, source, parts, most_threads, Progress(progress)))
     from nnsembed.shards.building import build_shards
     from nnsembed.shards.manifest import destination
 
     count, path = whole_number("shards", shards), destination(output)
-    return build_shards(path, recipe, points, names, count, scheduler, threads, Progress(progress))
+    return build_shards(path, recipe, points, tags, count, scheduler, threads, Progress(progress))
 
 
 def load(path: FilePath, *, scheduler: str | None = None) -> Index:
@@ -145,6 +154,7 @@ def nearest(
     weights: ArrayLike | None = None,
     transform: str | None = None,
     labels: Iterable[object] | None = None,
+    groups: Iterable[object] | None = None,
     method: str = AUTO,
     recall: float | None = None,
     effort: int | None = None,
@@ -153,6 +163,10 @@ def nearest(
     within: float | None = None,
     allow: Selection | None = None,
     by: str | None = None,
+    query_groups: Iterable[object] | None = None,
+    group: str | None = None,
+    one_per_group: bool = False,
+    gap: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     progress: bool = False,
@@ -161,6 +175,9 @@ def nearest(
 
     The keywords are those of `build` and `Index.query`. Without `queries`, it finds the nearest
     other points of each point, as `Index.neighbour_graph` does.
+
+    Args:
+        query_groups: each query's own group, since `groups` are those of the data.
     """
     recipe, points = check_input(
         data,
@@ -172,17 +189,22 @@ def nearest(
         method=method,
         seed=seed,
     )
-    names = None if labels is None else Labels.of(labels, len(points))
-    source = Source.given(recipe.space, points, names)
-    if queries is None and (within is not None or allow is not None):
-        raise UsageError("within and allow need queries")
+    tags = Tags.of(labels, groups, len(points))
+    if gap is not None and queries is not None:
+        raise UsageError("gap applies to the data's own points only: leave out the queries")
+    if query_groups is not None and queries is None:
+        raise UsageError("query_groups need queries")
     asked = None if queries is None else recipe.space.check(matched(queries, recipe.columns))
-    request = make_request(k, recall, effort, exact, within, c)
-    request = request._replace(allow=check_allowed(allow, by, len(points)))
-    doubt_ids(request.allow, by, lambda ids: Rows.numbered(points, names).could_be_labels(ids))
-    count = thread_count(threads)
+    request = make_request(k, recall, effort, exact, within, c)._replace(
+        allow=check_allowed(allow, by, len(points)),
+        rule=make_rule(group, one_per_group, gap, lambda: groups is not None),
+    )
+    doubt_ids(request.allow, by, lambda ids: Rows.numbered(points, tags).could_be_labels(ids))
+    results.require_room(len(points if asked is None else asked), request.k or 0)
+    if asked is not None:
+        request = with_query_groups(request, query_groups, len(asked))
+    source, count = Source.given(recipe.space, points, tags), thread_count(threads)
     index = one_step_index(recipe, source, asked, request, count, Progress(progress))
-    search: dict[str, Any] = {"recall": recall, "effort": effort, "exact": exact, "c": c}
     if asked is None:
-        return index.neighbour_graph(DEFAULT_K if k is None else k, threads=threads, **search)
-    return index._search(asked, request._replace(allow=None), threads)
+        return index._graph(request, threads)
+    return index._answer(asked, request._replace(allow=None), threads)

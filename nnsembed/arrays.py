@@ -85,8 +85,8 @@ class Answers(NamedTuple):
     def replaced(self, places: np.ndarray, better: "Answers") -> Self:
         return self.gathered(len(self.rows), [(slice(None), self), (places, better)])
 
-    def merged(self, other: "Answers") -> Self:
-        """As many columns of the nearest in either, each point once."""
+    def merged(self, other: "Answers", groups: np.ndarray | None = None) -> Self:
+        """Keep as many columns of the nearest in either: each row once, or each of its `groups`."""
         k = self.rows.shape[1]
         merged = type(self)(
             self.rows.copy(), self.distances.copy(), self.evaluations + other.evaluations
@@ -94,12 +94,11 @@ class Answers(NamedTuple):
         some = np.flatnonzero((other.rows[:, :1] != NONE).any(axis=1))
         rows = np.hstack([self.rows[some], other.rows[some]])
         distances = np.hstack([self.distances[some], other.distances[some]])
-        by_row = np.arange(len(some))[:, None], rows.argsort(kind="stable")
-        rows, distances = rows[by_row], distances[by_row]
-        is_repeat = np.diff(rows, prepend=NONE) == 0
-        rows[is_repeat], distances[is_repeat] = NONE, np.inf
-        best = by_row[0], np.lexsort((rows == NONE, distances))[:, :k]
-        merged.rows[some], merged.distances[some] = rows[best], distances[best]
+        order = np.arange(len(some))[:, None], np.lexsort((rows, rows == NONE, distances))
+        both = Answers(rows[order], distances[order], merged.evaluations[some])
+        keys = both.rows if groups is None else groups[both.rows]
+        best = both.keep(first_in_row(keys, both.rows != NONE), k)
+        merged.rows[some], merged.distances[some] = best.rows, best.distances
         return merged
 
     def padded(self, k: int) -> Self:
@@ -139,6 +138,16 @@ def rowwise_isin(ids: np.ndarray, others: np.ndarray) -> np.ndarray:
     offsets = np.arange(len(ids))[:, None] << 32
     known = np.append(np.sort(others + offsets, axis=None), np.iinfo(np.int64).max)
     return known[np.searchsorted(known, ids + offsets)] == ids + offsets
+
+
+def first_in_row(keys: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    """Flag the first eligible place of each key, in each row of a table."""
+    order = np.arange(len(keys))[:, None], np.lexsort((~eligible, keys))
+    rising, is_first = keys[order], np.empty_like(eligible)
+    is_new = np.ones_like(eligible)
+    is_new[:, 1:] = rising[:, 1:] != rising[:, :-1]
+    is_first[order] = is_new
+    return is_first & eligible
 
 
 def padded(count: int, dtype: DTypeLike) -> int:

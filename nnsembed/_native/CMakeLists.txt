@@ -17,7 +17,8 @@ find_package(nanobind CONFIG REQUIRED)
 
 set(sources module.cpp spaces/bind.cpp spaces/bind_matrices.cpp embeddings/bind.cpp scan/bind.cpp
             boxes/bind.cpp forest/bind.cpp graph/bind.cpp graph/bind_inverted_file.cpp
-            graph/scores.cpp graph/search.cpp postings/bind.cpp ivf/bind.cpp join/bind.cpp)
+            graph/scores.cpp graph/search.cpp postings/bind.cpp ivf/bind.cpp join/bind.cpp
+            labels.cpp)
 
 # A module for each instruction set, so the linker never mixes their copies of an inline function.
 function(add_kernels name vector_bytes)

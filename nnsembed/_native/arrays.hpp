@@ -99,6 +99,7 @@ void define(nb::module_& module, const char* name, Result (*function)(Arguments.
   module.def(name, function, (void(sizeof(Arguments)), nb::arg().noconvert())..., extras...);
 }
 
+void bind_labels(nb::module_& module);
 void bind_spaces(nb::module_& module);
 void bind_matrices(nb::module_& module);
 void bind_embeddings(nb::module_& module);

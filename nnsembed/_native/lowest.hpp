@@ -16,6 +16,8 @@ class Lowest {
   // Infinite until there are k.
   float kth() const { return kth_; }
 
+  void reset(size_t k) { k_ = k, clear(); }
+
   void clear() {
     kth_ = kBlank;
     heap_.clear();

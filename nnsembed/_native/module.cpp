@@ -76,6 +76,7 @@ NNSEMBED_DEFINE(NNSEMBED_MODULE, module) {
   module.attr("HAS_SHUFFLE") = nnsembed::kHasShuffle;
   module.attr("FLOAT_LANES") = nnsembed::kLanes<float>;
   module.def("instruction_sets", instruction_sets);
+  nnsembed::bind_labels(module);
   nnsembed::bind_spaces(module);
   nnsembed::bind_matrices(module);
   nnsembed::bind_embeddings(module);

@@ -30,8 +30,11 @@ _Walk: TypeAlias = tuple[int, int, tuple[_Beam, ...], int, float, float]
 _Codebook: TypeAlias = tuple[ndarray, ndarray]
 _FileArrays: TypeAlias = tuple[ndarray, ndarray, ndarray, _Codebook, ndarray, ndarray]
 
-# (float64 queries, k, a radius for each query, a flag for each row or none at all)
-_Search: TypeAlias = tuple[ndarray, int, ndarray, ndarray]
+# (each row's group, each query's or none at all, whether a query wants its own group or the others,
+# whether to keep one row of each group, a barred range of rows for each query or none at all)
+_Rules: TypeAlias = tuple[ndarray, ndarray, bool, bool, ndarray] | None
+# (float64 queries, k, a radius for each query, a flag for each row or none at all, the rules)
+_Search: TypeAlias = tuple[ndarray, int, ndarray, ndarray, _Rules]
 # Flat: padded rows and distances, then for each query the rows measured and the work scored.
 _Found: TypeAlias = tuple[ndarray, ndarray, ndarray, ndarray]
 
@@ -50,6 +53,7 @@ def matrices(
 ) -> Collection: ...
 def with_more_points(points: Collection, more: ndarray, /) -> Collection: ...
 def read_ahead(points: Collection, rising_rows: ndarray, /) -> None: ...
+def gather_labels(starts: ndarray, text: ndarray, rows: ndarray, /) -> tuple[ndarray, ndarray]: ...
 def digest_labels(starts: ndarray, text: ndarray, digests: ndarray, /) -> None: ...
 def eigensystems(matrices: ndarray, unordered: ndarray, vectors: ndarray, /) -> None: ...
 def whitened_eigenvalues(
@@ -105,7 +109,7 @@ class SparseIndex:
 
 def sparse_index(rows: _Sparse, width: int, p: float, scales: ndarray, /) -> SparseIndex: ...
 def search_postings(
-    index: SparseIndex, queries: _Sparse, k: int, radii: ndarray, allowed: ndarray, /
+    index: SparseIndex, queries: _Sparse, k: int, radii: ndarray, allowed: ndarray, rules: _Rules, /
 ) -> _Found: ...
 
 # Embeddings, in float64. A matrix is a flat row, of pairs if complex.

@@ -2,8 +2,8 @@
 
 import click
 
-from nnsembed.cli import options
-from nnsembed.cli.inputs import matching, read_labelled, updating
+from nnsembed.cli import logs, options
+from nnsembed.cli.inputs import like_the_index, matching, read_labelled, tags_of, updating
 from nnsembed.formats import ReadOptions
 from nnsembed.index.snapshot import Snapshot
 
@@ -12,15 +12,18 @@ from nnsembed.index.snapshot import Snapshot
 @click.argument("path", metavar="INDEX")
 @click.argument("data", nargs=-1, required=True)
 @options.labels
+@options.groups
 @click.option(
     "--replace", is_flag=True, help="Remove the points that have the labels of the new ones."
 )
 @options.threads
 @options.reading
+@logs.options
 def command(
     path: str,
     data: tuple[str, ...],
     labels: str | None,
+    groups: str | None,
     replace: bool,
     threads: int | None,
     reading: ReadOptions,
@@ -35,13 +38,16 @@ def command(
       nnsembed build sample_data/fashion.npy --p 4
       nnsembed add index.msgpack sample_data/fashion_queries.npy
     """
-    options.check_one_stdin(*data, labels)
+    options.check_one_stdin(*data, labels, groups)
     with updating(path) as index:
-        reading = matching(reading, index._space, index.column_names)
+        reading = matching(like_the_index(reading, index), index._space, index.column_names)
         reading = reading._replace(labelled=any(index._ask(Snapshot.has_labels)), may_be_empty=True)
         table, before = read_labelled(data, reading, labels), len(index)
+        names, keys = tags_of(table, data, groups, reading)
         with options.blaming(data):
-            ids = index.add(table.values, labels=table.labels, replace=replace, threads=threads)
+            ids = index.add(
+                table.values, labels=names, groups=keys, replace=replace, threads=threads
+            )
     added = f"ids {ids[0]} to {ids[-1]}" if len(ids) else "no points"
     replaced = f", in place of {before + len(ids) - len(index):,} with their labels" * replace
-    click.echo(f"Added {added}{replaced if len(ids) else ''}.", err=True)
+    logs.tell(f"Added {added}{replaced if len(ids) else ''}.")

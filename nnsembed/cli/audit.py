@@ -1,16 +1,15 @@
 """The audits of a whole command: what they add up to, and one now and then on a trickle."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from nnsembed.errors import NnsembedWarning
+from nnsembed.cli import logs
+from nnsembed.cli.queries import Queries
 from nnsembed.neighbours import Audit, Neighbours
-from nnsembed.recall.audit import FEWEST_AUDITED
-from nnsembed.spaces.sparse_rows import stacked
+from nnsembed.planning.plans import FEWEST_AUDITED
 
 _QUERIES_BETWEEN_AUDITS = 1000
 
@@ -31,11 +30,9 @@ class AuditLog:
             cure = "it was raised to an exact search"
             if factor < math.inf:
                 cure = f"it was raised {round(factor, 1):g} times"
-            warnings.warn(
+            logs.note(
                 "the usual effort could not be shown to reach the recall on these queries, "
-                f"so {cure}",
-                NnsembedWarning,
-                stacklevel=1,
+                f"so {cure}"
             )
 
     def report(self) -> dict[str, Any] | None:
@@ -56,19 +53,20 @@ class AuditLog:
 class TrickleAudit:
     """Finds the effort for blocks that are too small to audit, from the latest queries."""
 
-    def __init__(self, ask: Callable[[Any], Neighbours], log: AuditLog) -> None:
+    def __init__(self, ask: Callable[[Queries], Neighbours], log: AuditLog) -> None:
         self._ask, self._log = ask, log
-        self._latest: list[Any] = []
+        self._latest: list[Queries] = []
         self._due = FEWEST_AUDITED  # So many more queries may come before the next audit.
         self.boost = 1.0
 
-    def meet(self, queries: Any) -> None:
+    def meet(self, queries: Queries) -> None:
         """Call it before these are answered."""
         self._due -= len(queries)
         if self._due < FEWEST_AUDITED:
-            self._latest.append(queries[:: max(1, len(queries) // FEWEST_AUDITED)])
+            some = np.arange(0, len(queries), max(1, len(queries) // FEWEST_AUDITED))
+            self._latest.append(Queries(queries.points[some], queries.tags.only(some)))
         if self._due <= 0:
-            audit = self._ask(stacked(self._latest)).audit
+            audit = self._ask(Queries.joined(self._latest)).audit
             self._log.add(audit, max(len(queries), sum(map(len, self._latest))))
             self.boost = audit.effort_factor if audit else 1.0
             self._latest, self._due = [], _QUERIES_BETWEEN_AUDITS

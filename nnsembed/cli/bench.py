@@ -15,7 +15,7 @@ from nnsembed.bench.scoring import Problem
 from nnsembed.bench.subject import Subject
 from nnsembed.bench.survey import hold_out, sample_rows, survey, survey_job
 from nnsembed.bench.whole_job import WholeJob
-from nnsembed.cli import options, planning_options
+from nnsembed.cli import logs, options, planning_options
 from nnsembed.cli.inputs import read_data, read_sample_queries
 from nnsembed.errors import UsageError
 from nnsembed.formats.parts import files_of
@@ -65,6 +65,7 @@ from nnsembed.storage.atomic import check_writable
     help="How many threads every build and search uses.",
 )
 @options.reading
+@logs.options
 def command(
     data: str,
     queries: str | None,
@@ -140,7 +141,7 @@ def _read(
 
 
 def _measure(given: _Given, settings: dict[str, Any]) -> dict[str, Any]:
-    problem, threads, progress = given.problem, settings["threads"], options.shows_progress()
+    problem, threads, progress = given.problem, settings["threads"], logs.shows_bars()
     planning = {"method": settings["method"], "seed": settings["seed"], "progress": progress}
     subject = Subject.build(
         problem, threads, expect=settings["expect"], calibrate=given.calibrate, **planning
@@ -148,11 +149,11 @@ def _measure(given: _Given, settings: dict[str, Any]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         peers, store = Peers(), None
         if settings["peers"]:
-            options.tell_terminal("Building the peers' indexes, which may take minutes each.")
+            logs.tell_terminal("Building the peers' indexes, which may take minutes each.")
             store = BuildStore(Path(folder), settings["peer_time_limit"])
             peers = open_peers(peer_kinds(problem.space), problem, threads, store)
-        options.tell_terminal("Timing the searches.")
+        logs.tell_terminal("Timing the searches.")
         figures = survey(subject, peers)
-        options.tell_terminal("Timing the whole job.")
+        logs.tell_terminal("Timing the whole job.")
         job = WholeJob(subject.judge, given.queries, given.rows)
         return figures | {"whole_job": survey_job(job, threads, store, **planning)}

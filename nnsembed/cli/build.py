@@ -9,7 +9,7 @@ import click
 
 import nnsembed
 from nnsembed import formats
-from nnsembed.cli import options, planning_options
+from nnsembed.cli import logs, options, planning_options
 from nnsembed.cli.inputs import read_side_files
 from nnsembed.cli.large_data import read_large_data
 from nnsembed.errors import UsageError
@@ -18,7 +18,8 @@ from nnsembed.formats.spool import discard, remove_left_spools
 from nnsembed.index.building import build_snapshot, cut_for
 from nnsembed.index.document import SegmentWriter
 from nnsembed.index.inputs import check_input
-from nnsembed.index.labels import Labels
+from nnsembed.index.recipe import Recipe
+from nnsembed.index.rows import Tags
 from nnsembed.index.segment import Segment
 from nnsembed.index.source import Source
 from nnsembed.parallel import thread_count
@@ -27,7 +28,7 @@ from nnsembed.progress import Progress
 from nnsembed.storage.atomic import atomic_write, check_writable, is_stream
 from nnsembed.storage.lock import write_lock
 
-_NOT_IN_A_RECIPE = "radius", "c", "success", "hash", "shards", "scheduler"
+_NOT_IN_A_RECIPE = "radius", "c", "success", "hash", "shards", "scheduler", "threads"
 
 
 @click.command("build", cls=options.GroupedCommand)
@@ -46,6 +47,7 @@ _NOT_IN_A_RECIPE = "radius", "c", "success", "hash", "shards", "scheduler"
 @options.shape
 @options.weights
 @options.labels
+@options.groups
 @planning_options.method
 @planning_options.expect
 @click.option(
@@ -87,11 +89,13 @@ _NOT_IN_A_RECIPE = "radius", "c", "success", "hash", "shards", "scheduler"
 @options.seed
 @options.threads
 @options.reading
+@logs.options
 def command(
     data: tuple[str, ...],
     output: str,
     weights: str | None,
     labels: str | None,
+    groups: str | None,
     calibrate: str | None,
     reading: formats.ReadOptions,
     **settings: Any,
@@ -111,46 +115,43 @@ def command(
       nnsembed build sample_data/fashion.npy --p 4 --shards 3 -o sharded.msgpack
     """
     _check_usage(output, settings)
-    options.check_one_stdin(*data, weights, labels, calibrate)
-    check_writable(output, [*files_of(data), weights, labels, calibrate])
+    options.check_one_stdin(*data, weights, labels, groups, calibrate)
+    check_writable(output, [*files_of(data), weights, labels, groups, calibrate])
     if settings["shards"] is not None:
         from nnsembed.shards.manifest import destination
 
         remove_left_spools(destination(output))
     with ExitStack() as scratch_files:
-        table, names = read_large_data(data, reading, settings, labels, output, scratch_files)
+        table, tags = read_large_data(
+            data, reading, settings, labels, groups, output, scratch_files
+        )
         settings |= read_side_files(data, table, weights, calibrate, reading, settings)
-        settings |= {"column_names": table.column_names, "progress": options.shows_progress()}
+        settings |= {"column_names": table.column_names, "group_column": table.group_column}
+        radius, c, success, hash, shards, scheduler, threads = map(settings.pop, _NOT_IN_A_RECIPE)
+        guarantee = None if radius is None else Guarantee.of(radius, c, success, hash)
         with options.blaming(data):
-            if settings["shards"] is None:
-                _build_file(table.values, names, output, **settings)
+            recipe, points = check_input(table.values, guarantee=guarantee, **settings)
+            tags = Tags.of(*tags, len(points))
+            if shards is None:
+                _build_file(recipe, points, tags, output, thread_count(threads))
             else:
-                nnsembed.build(table.values, labels=names, output=output, **settings)
-    options.tell_terminal(f"Wrote an index of {table.values.shape[0]:,} points to {output}.")
+                from nnsembed.shards.building import build_shards
+
+                manifest = destination(output)
+                build_shards(
+                    manifest, recipe, points, tags, shards, scheduler, threads, logs.meter()
+                )
+    logs.tell_terminal(f"Wrote an index of {len(points):,} points to {output}.")
 
 
-def _build_file(
-    data: Any,
-    labels: Labels | list[str] | None,
-    output: str,
-    threads: int | None,
-    progress: bool,
-    **settings: Any,
-) -> None:
+def _build_file(recipe: Recipe, points: Any, tags: Tags, output: str, threads: int) -> None:
     """Give the bytes that `build` and `save` would, but write each segment as it is finished."""
-    radius, c, success, hash, *_ = map(settings.pop, _NOT_IN_A_RECIPE)
-    guarantee = None if radius is None else Guarantee.of(radius, c, success, hash)
-    recipe, points = check_input(data, guarantee=guarantee, **settings)
-    source = Source.given(
-        recipe.space, points, None if labels is None else Labels.of(labels, len(points))
-    )
+    source = Source.given(recipe.space, points, tags)
     parts = cut_for(recipe, source)
-    build = partial(
-        build_snapshot, recipe, source, parts, thread_count(threads), Progress(progress)
-    )
+    build = partial(build_snapshot, recipe, source, parts, threads, logs.meter())
     if len(parts) == 1 or is_stream(output):
         index = nnsembed.Index(build())
-        with write_lock(output):
+        with write_lock(output), Progress().stage("writing the index"):
             index.save(output)
         return
     with ExitStack() as until_replaced, atomic_write(output) as file:

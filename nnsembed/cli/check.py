@@ -1,104 +1,98 @@
 """`--check`: the recall that the real queries got, measured on a random few of them."""
 
 import math
-import warnings
+from functools import partial
 from typing import Any
 
-import click
 import numpy as np
 
-from nnsembed.errors import NnsembedWarning
-from nnsembed.index import Index
-from nnsembed.neighbours import Neighbours
+from nnsembed.cli import logs
+from nnsembed.cli.answers import Answer, Search
+from nnsembed.cli.queries import Queries
+from nnsembed.cli.search_options import Mode
+from nnsembed.flat import Flat
+from nnsembed.index.own_points import each_pair_once
+from nnsembed.index.ranges import flat_blocks
 from nnsembed.parallel import blocks
-from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL
-from nnsembed.recall.estimate import RecallEstimate
-from nnsembed.spaces.collection import ROUNDED_UP
-from nnsembed.spaces.sparse_rows import stacked
+from nnsembed.recall.estimate import RecallEstimate, hits_and_dues
 
-_QUERIES_A_BLOCK = 64  # a range may hold every point
+_QUERIES_A_BLOCK = 64  # A range may hold every point.
 
 
 class RecallCheck:
     """Keeps a uniform sample of a stream of answers, and judges it at the end."""
 
-    def __init__(self, index: Index, search: dict[str, Any], size: int) -> None:
-        self._index, self._search, self._size = index, search, size
+    def __init__(self, search: Search, mode: Mode, size: int) -> None:
+        self._index, self._request, self._threads = search.index, search.request, search.threads
+        self._mode, self._size = mode, size
         self._rng, self._seen = np.random.default_rng(0), 0
-        # Each query, or its id if it is an indexed point, with the distances that it got.
-        self._sample: list[tuple[np.ndarray, np.ndarray]] = []
-        self._are_own = False
+        # Each entry has a query's number, the query unless it is an own point, and its answer.
+        self._sample: list[tuple[int, Any, Flat]] = []
 
-    def offer(self, queries: np.ndarray | None, numbers: np.ndarray, found: Neighbours) -> None:
+    def offer(self, answer: Answer) -> None:
         """Reservoir sampling, so that the choice does not depend on how the stream is cut."""
-        self._are_own = queries is None
-        arrivals = self._seen + np.arange(len(numbers))
+        found, queries, numbers, _ = answer
+        arrivals, starts = self._seen + np.arange(len(numbers)), found.starts
         draws = (self._rng.random(len(numbers)) * (arrivals + 1)).astype(np.int64)
         places = np.where(arrivals < self._size, arrivals, draws)
         self._seen += len(numbers)
         for row in np.flatnonzero(places < self._size):
-            query = (numbers if queries is None else queries)[np.array([row])]
-            kept = query, found.distances[row][found.ids[row] >= 0]
-            self._sample[places[row] : places[row] + 1] = [kept]
+            rows, cells = np.array([row]), np.arange(starts[row], starts[row + 1])
+            query = queries and Queries(queries.points[rows], queries.tags.only(rows))
+            own = Flat(found.counts[rows], found.ids[cells], found.distances[cells], rows)
+            self._sample[places[row] : places[row] + 1] = [(numbers[row], query, own)]
 
     def report(self) -> dict[str, Any]:
         """Says on stderr what it returns."""
+        self._sample.sort(key=lambda entry: entry[0])
         parts = [self._count(part) for part in blocks(len(self._sample), _QUERIES_A_BLOCK)]
         hits, due = np.hstack([np.empty((2, 0)), *parts])
         requested = self._requested()
         figures = {"queries": len(due), "recall": None, "interval": None, "requested": requested}
         if not due.any():
-            _note(f"none of the {len(due):,} queries checked has a neighbour to find")
+            logs.say("note", f"none of the {len(due):,} queries checked has a neighbour to find")
             return figures
         recall, low, high = RecallEstimate.of(hits, due)
-        _note(
+        logs.say(
+            "note",
             f"recall {recall:.3f} on {len(due):,} of {self._seen:,} queries "
-            f"(95% interval {low:.3f} to {high:.3f})"
+            f"(95% interval {low:.3f} to {high:.3f})",
         )
         if requested and high < requested:
-            warnings.warn(
+            logs.note(
                 f"the recall of {recall:.3f} is short of the {requested:g} requested: pass a "
-                "higher --recall, or --c, or build with a sample of these queries as --calibrate",
-                NnsembedWarning,
-                stacklevel=1,
+                "higher --recall, or --c, or build with a sample of these queries as --calibrate"
             )
         return figures | {"recall": round(recall, 6), "interval": [round(low, 6), round(high, 6)]}
 
     def _requested(self) -> float | None:
-        search = self._search
-        if search.get("near"):
+        request = self._request
+        if request.near:
             return self._guarantee()["success"]
-        if search["exact"] or search["c"] == 1:
-            return 1.0
-        is_unbound = search["effort"] is not None or search["c"] is not None
-        return search["recall"] or (None if is_unbound else DEFAULT_RECALL)
+        return None if request.effort else request.recall or None
 
     def _guarantee(self) -> dict[str, float]:
         return self._index.info()["guarantee"]
 
     def _count(self, part: slice) -> np.ndarray:
         """For some of the sample: the hits, and how many there should be."""
-        queries, found = zip(*self._sample[part], strict=True)
-        truth = self._truth(np.concatenate(queries) if self._are_own else stacked(list(queries)))
-        counts = np.zeros((2, len(found)))
-        for place, (own, true) in enumerate(zip(found, truth, strict=True)):
-            if len(true):
-                reach = math.inf if self._search.get("near") else float(true[-1]) * ROUNDED_UP
-                counts[:, place] = min(len(true), (own <= reach).sum()), len(true)
-        return counts
+        numbers, queries, answers = zip(*self._sample[part], strict=True)
+        found, true = (
+            flat.padded(flat.distances, int(flat.counts.max()), math.inf)
+            for flat in (Flat.joined(answers), self._truth(np.array(numbers), queries))
+        )
+        if self._request.near:  # Any answer will do, since none lies beyond c times the radius.
+            found = np.where(np.isfinite(found), 0, found)
+        return np.array(hits_and_dues(found, true))
 
-    def _truth(self, queries: np.ndarray) -> list[np.ndarray]:
-        """The distances of the neighbours that each should get."""
-        kept = ("k", "within", "allow", "by", "p", "threads")
-        asked = {name: self._search[name] for name in kept if name in self._search}
-        if self._search.get("near"):
-            asked |= {"k": 1, "within": self._guarantee()["radius"]}
-        if self._are_own:  # a point finds itself, or a copy, first
-            queries, asked["k"] = self._index._points(queries), (asked["k"] or DEFAULT_K) + 1
-        true = self._index.query(queries, exact=True, **asked)
-        rows = zip(true.ids, true.distances, strict=True)
-        return [distances[ids >= 0][self._are_own :] for ids, distances in rows]
-
-
-def _note(message: str) -> None:
-    click.echo(f"nnsembed: note: {message}", err=True)
+    def _truth(self, numbers: np.ndarray, queries: tuple[Queries, ...]) -> Flat:
+        index, request, threads = self._index, self._request.exactly, self._threads
+        if request.near:
+            request = request._replace(near=False, radius=self._guarantee()["radius"])
+        if self._mode.own_points:
+            own = index._own_blocks(request, threads, [(index._points(numbers), numbers, None)])
+            own = each_pair_once(own) if self._mode.pairs else own
+            return Flat.joined([block.found for block, _ in own])
+        asked, search = Queries.joined(queries), partial(index._search, threads=threads)
+        found = flat_blocks(search, asked.points, asked.asking(request))
+        return Flat.joined([block.found for block in found])

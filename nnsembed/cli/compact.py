@@ -2,13 +2,14 @@
 
 import click
 
-from nnsembed.cli import options
+from nnsembed.cli import logs, options
 from nnsembed.cli.inputs import updating
 
 
 @click.command("compact")
 @click.argument("path", metavar="INDEX")
 @options.threads
+@logs.options
 def command(path: str, threads: int | None) -> None:
     """Build INDEX anew from its own points.
 
@@ -23,4 +24,4 @@ def command(path: str, threads: int | None) -> None:
     """
     with updating(path) as index:
         index.compact(threads=threads)
-    options.tell_terminal(f"Compacted an index of {len(index):,} points.")
+    logs.tell_terminal(f"Compacted an index of {len(index):,} points.")

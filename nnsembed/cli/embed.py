@@ -10,12 +10,13 @@ import click
 import numpy as np
 
 from nnsembed import formats
-from nnsembed.cli import options
-from nnsembed.cli.inputs import matching, read_data
+from nnsembed.cli import logs, options
+from nnsembed.cli.inputs import matching, read_data, read_labelled
 from nnsembed.embeddings.embedding import Embedding, fit_embedding, load_embedding
 from nnsembed.errors import UsageError
-from nnsembed.formats.arrays import open_array_writer
 from nnsembed.formats.parts import Inputs, files_of
+from nnsembed.formats.writers.arrays import open_array_writer, points_format
+from nnsembed.formats.writers.output import ARROW_FORMATS
 from nnsembed.parallel import ordered_map, row_blocks, thread_count
 from nnsembed.spaces import LpSpace
 from nnsembed.spaces.schatten import matrix_shape
@@ -32,7 +33,8 @@ _STDOUT = ("-", "/dev/stdout")
     metavar="OUT",
     default="embedded.npy",
     show_default=True,
-    help="Where to write the points: .npy, .csv, .tsv, .txt, .fvecs, or - for .npy on stdout.",
+    help="Where to write the points: .npy, .csv, .tsv, .txt, .fvecs, or - for .npy on stdout. "
+    "A .parquet or .arrow table has their labels too.",
 )
 @click.option(
     "--norm",
@@ -61,15 +63,18 @@ _STDOUT = ("-", "/dev/stdout")
 )
 @options.shape
 @options.weights
+@options.labels
 @options.seed
 @options.threads
 @options.reading
+@logs.options
 def command(
     data: tuple[str, ...],
     output: str,
     save: str | None,
     using: str | None,
     report: bool,
+    labels: str | None,
     reading: formats.ReadOptions,
     **settings: Any,
 ) -> None:
@@ -84,12 +89,14 @@ def command(
       nnsembed embed sample_data/fashion_queries.npy --using map.msgpack -o queries.npy
       nnsembed embed sample_data/covariances.npy --norm schatten --p 1 -o nuclear.npy
     """
-    inputs = [*files_of(data), using, settings["weights"]]
+    inputs = [*files_of(data), using, settings["weights"], labels]
     options.check_one_stdin(*inputs)
     _check_outputs(output, save, using, inputs)
+    if labels is not None and points_format(output) not in ARROW_FORMATS:
+        raise UsageError("--labels needs an output with a place for them: .parquet or .arrow")
     table: formats.Table | None
     if using is None:
-        table = read_data(data, reading, settings)
+        table = read_data(data, reading, settings, labels)
         embedding = _fit(data, table, settings)
     else:
         embedding = load_embedding(using)
@@ -97,7 +104,7 @@ def command(
         reading = matching(
             reading._replace(role="queries"), embedding._space, embedding.column_names
         )
-        table = formats.read_points(data, reading) if report else None
+        table = read_labelled(data, reading, labels) if report or labels else None
 
     threads = thread_count(settings["threads"])
     tables = formats.stream_points(data, reading) if table is None else [table]
@@ -125,6 +132,7 @@ def _check_outputs(
         raise UsageError(f"{save} cannot hold both the points and the map: choose another name")
     if "-" in (output, save) and sys.stdout.isatty():
         raise UsageError("the output is not text: redirect standard output, or name a file")
+    points_format(output)
     check_writable(output, inputs)
     if save is not None:
         check_writable(save, inputs)
@@ -159,25 +167,36 @@ def _check_agreement(embedding: Embedding, path: str, settings: dict[str, Any]) 
 
 def _checked(
     embedding: Embedding, data: Inputs, tables: Iterable[formats.Table]
-) -> Iterator[np.ndarray]:
+) -> Iterator[tuple[np.ndarray, formats.Table]]:
     rows_read = 0
     for table in tables:
         with options.blaming(data):
             points = embedding._check(table.values, rows_read)
         rows_read += len(points)
-        yield points
+        yield points, table
 
 
 def _write(
-    embedding: Embedding, batches: Iterable[np.ndarray], output: str, rows: int | None, threads: int
+    embedding: Embedding,
+    batches: Iterable[tuple[np.ndarray, formats.Table]],
+    output: str,
+    rows: int | None,
+    threads: int,
 ) -> None:
-    with (
-        open_array_writer(output, rows) as writer,
-        options.progress("embedding", "points", rows) as advance,
-    ):
-        writer.write(np.empty((0, embedding.dimension)))  # an empty stream still has a width
-        for points in batches:
-            pieces = [points[block] for block in row_blocks(points.shape)]
-            for embedded in ordered_map(embedding._mapping.apply, pieces, threads):
-                writer.write(embedded)
-                advance(len(embedded))
+    meter, is_empty, keeps_labels = logs.meter(), True, points_format(output) in ARROW_FORMATS
+    with open_array_writer(output, rows) as write, meter.stage("embedding", rows, "points"):
+        for points, table in batches:
+            labels, parts = (
+                table.encoded_labels() if keeps_labels else None,
+                row_blocks(points.shape),
+            )
+            images = ordered_map(
+                embedding._mapping.apply, [points[part] for part in parts], threads
+            )
+            for part, embedded in zip(parts, images, strict=True):
+                # Until the last block of a stream, digits may still prove to be text.
+                write(embedded, labels and labels.only(part, keeps_guess=rows is None))
+                meter.advance(len(embedded))
+                is_empty = False
+        if is_empty:  # The output still has a width.
+            write(np.empty((0, embedding.dimension)), None)

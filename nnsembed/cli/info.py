@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import nnsembed
+from nnsembed.cli import logs
 from nnsembed.limits import readable_size
 
 _INDENT = "  "
@@ -17,6 +18,7 @@ _SECTIONS = "bytes", "guarantee"  # Any other group of facts is internal, and ge
 @click.command("info")
 @click.argument("path", metavar="INDEX")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@logs.options
 def command(path: str, as_json: bool) -> None:
     """Verify INDEX and describe it.
 

@@ -1,26 +1,30 @@
 """What commands read: data, labels, lists of points, and an index to update."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
 
 import nnsembed
 from nnsembed import formats
-from nnsembed.cli import options
-from nnsembed.errors import DataError, NnsembedWarning, UsageError
+from nnsembed.cli import logs, options
+from nnsembed.errors import DataError, UsageError
 from nnsembed.formats.packed import refuse_triangles
 from nnsembed.formats.parts import Inputs, name_of
+from nnsembed.progress import Progress
 from nnsembed.spaces import Space, space_for
 from nnsembed.spaces.schatten import matrix_shape
 from nnsembed.spaces.sparse_rows import SparseRows, is_thin
 from nnsembed.storage.atomic import check_writable
 from nnsembed.storage.lock import write_lock
 from nnsembed.storage.mapping import input_name
+
+if TYPE_CHECKING:
+    from nnsembed.index.rows import Tags
 
 by_option = click.option(
     "--by",
@@ -41,7 +45,8 @@ def read_data(
     read_points: Reader = formats.read_points,
 ) -> formats.Table:
     """DATA as `build` reads it, for the `norm` and `shape` in `settings`. It may be sparse."""
-    table = read_labelled(data, reading, labels, read_points)
+    with Progress().stage("reading the points"):
+        table = read_labelled(data, reading, labels, read_points)
     if settings["norm"] != "lp" and table.values.ndim == 2:
         shape = settings["shape"] and matrix_shape((), settings["shape"])
         refuse_triangles(name_of(data), table.values.shape, shape or None)
@@ -55,6 +60,39 @@ def matching(
     return reading._replace(expected_names=column_names, expected_shape=space.shape)
 
 
+def like_the_index(reading: formats.ReadOptions, index: "nnsembed.Index") -> formats.ReadOptions:
+    """Look for groups in the column that held the index's, unless another is named."""
+    if reading.group_column is not None:
+        return reading
+    column = index._ask(attrgetter("recipe.group_column"))[0]
+    return reading._replace(group_column=column, optional=frozenset({"group_column"}))
+
+
+def tags_of(
+    table: formats.Table, data: Inputs, groups: str | None, reading: formats.ReadOptions
+) -> "Tags":
+    """Take the table's labels, and its groups or those that the file `groups` lists."""
+    from nnsembed.index.rows import Tags
+
+    keys = table.groups
+    if groups is not None:
+        _check_count(
+            groups, keys := formats.read_groups(groups, reading.encoding), "group", data, table
+        )
+    with options.blaming(data):
+        return Tags(table.encoded_labels(), keys)
+
+
+def _check_count(
+    listing: str, entries: Sized, what: str, data: Inputs, table: formats.Table
+) -> None:
+    if (table.values.ndim > 1 or not table.values.size) and len(entries) != table.values.shape[0]:
+        raise DataError(
+            f"{input_name(listing)} has {len(entries)} {what}s, but {name_of(data)} has "
+            f"{table.values.shape[0]} points: give one {what} a line, with no header"
+        )
+
+
 def read_sample_queries(
     source: str, reading: formats.ReadOptions, data: formats.Table, space: Space
 ) -> np.ndarray:
@@ -63,6 +101,7 @@ def read_sample_queries(
     The flags that pick columns or a format describe the data, and seldom fit the queries too.
     """
     plain = reading._replace(columns=None, label_column=None, input_format=None, role="queries")
+    plain = plain._replace(group_column=data.group_column, optional=frozenset({"group_column"}))
     values = formats.read_points(source, matching(plain, space, data.column_names)).values
     with options.blaming(source):
         return space.check(values)
@@ -114,15 +153,10 @@ def read_labelled(
         return read_points(source, reading)
     names = formats.read_lines(labels, reading.encoding)
     table = read_points(source, reading._replace(labelled=False))
-    if (table.values.ndim > 1 or not table.values.size) and len(names) != table.values.shape[0]:
-        raise DataError(
-            f"{input_name(labels)} has {len(names)} labels, but {name_of(source)} has "
-            f"{table.values.shape[0]} points: give one label a line, with no header"
-        )
+    _check_count(labels, names, "label", source, table)
     if table.labels is not None:
-        message = f"the labels in {input_name(labels)} replace those in {name_of(source)}"
-        warnings.warn(message, NnsembedWarning, stacklevel=1)
-    return table._replace(labels=names)
+        logs.note(f"the labels in {input_name(labels)} replace those in {name_of(source)}")
+    return table._replace(labels=names, label_type=None)
 
 
 def read_selection(
@@ -156,11 +190,10 @@ def read_allowed(
         is_known = np.isin(selection, ids)
         allowed, unknown = selection[is_known], selection[~is_known].tolist()
     if unknown:
-        message = (
+        logs.note(
             f"{input_name(source)}: skipped what is not in the index "
             f"({len(unknown)} in all, such as {unknown[0]!r:.80})"
         )
-        warnings.warn(message, NnsembedWarning, stacklevel=1)
     return allowed
 
 
@@ -203,4 +236,5 @@ def updating(path: str) -> Iterator["nnsembed.Index"]:
         before = index._snapshot
         yield index
         if index._snapshot is not before:
-            index.save(path)
+            with Progress().stage("writing the index"):
+                index.save(path)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from nnsembed import formats
-from nnsembed.cli.inputs import keeps_sparse, read_data
+from nnsembed.cli.inputs import keeps_sparse, read_data, tags_of
 from nnsembed.formats import large
 from nnsembed.formats.parts import Inputs
-from nnsembed.index.labels import Labels
+from nnsembed.index.rows import Tags
 from nnsembed.index.source import LARGE_BYTES
+from nnsembed.labels import Labels
 
 # So many bytes of points are read into memory, before the rest is known to need a spool or a pass.
 HELD_BYTES, _HELD_FOR_SHARDS = 560_000_000, 1 << 22
@@ -23,10 +24,11 @@ def read_large_data(
     reading: formats.ReadOptions,
     settings: Mapping[str, Any],
     labels: str | None,
+    groups: str | None,
     output: str,
     scratch_files: ExitStack,
-) -> tuple[formats.Table, Labels | list[str] | None]:
-    """Read like `read_data`, but map what is large. Its labels come beside the table."""
+) -> tuple[formats.Table, Tags]:
+    """Read like `read_data`, but map what is large. Its tags come beside the table."""
     is_sharded, parts = settings.get("shards") is not None, list[Labels]()
 
     def read(data: Inputs, reading: formats.ReadOptions) -> formats.Table:
@@ -41,7 +43,7 @@ def read_large_data(
             output,
             is_named=settings.get("scheduler") is not None,
             may_be_sparse=keeps_sparse(settings),
-            take_labels=lambda names: parts.append(Labels.of(names, len(names))),
+            take_labels=parts.append,
         )
         with ExitStack() as stack:
             table = stack.enter_context(spool)
@@ -52,5 +54,7 @@ def read_large_data(
             return table
 
     table = read_data(data, reading, settings, labels, read)
-    names = Labels.joined(parts) if parts and table.labels is None else table.labels
-    return table._replace(labels=None), names
+    tags = tags_of(table, data, groups, reading)
+    if parts and tags.labels is None:
+        tags = tags._replace(labels=Labels.joined(parts))
+    return table._replace(labels=None), tags

@@ -1,19 +1,23 @@
 """Finds the command, runs it, and turns whatever goes wrong into one line and an exit code."""
 
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import NoReturn
 
 import click
 
 from nnsembed import __version__
 from nnsembed.cli import process
+from nnsembed.cli.logs import say
 from nnsembed.errors import NnsembedError, NnsembedWarning, StackAxisWarning, UsageError
 
 _COMMANDS = ("build", "query", "nearest", "info", "add", "remove", "compact", "embed", "bench")
+_PATHS = "FILE", "OUT", "INDEX", "MAP", "QUERIES"  # An option with such a metavar takes a path.
+_COMPLETION = "_NNSEMBED_COMPLETE"
 
 
 class _LazyGroup(click.Group):
@@ -25,7 +29,14 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        return importlib.import_module(f"nnsembed.cli.{cmd_name}").command
+        command = importlib.import_module(f"nnsembed.cli.{cmd_name}").command
+        for each in command.params:
+            is_path = isinstance(each, click.Argument) or each.metavar in _PATHS
+            if is_path and each.type is click.STRING:
+                each.type = click.Path(
+                    readable=False
+                )  # It checks nothing, and lets shells complete.
+        return command
 
 
 @click.group(
@@ -52,6 +63,10 @@ def main() -> NoReturn:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command in this process and return its exit code."""
+    if instruction := os.environ.get(_COMPLETION):
+        from click.shell_completion import shell_complete
+
+        return shell_complete(_group, {}, "nnsembed", _COMPLETION, instruction)
     try:
         with _warnings_as_notes(), _group.make_context("nnsembed", list(arguments)) as context:
             _group.invoke(context)
@@ -66,7 +81,7 @@ def run(arguments: Sequence[str]) -> int:
             return 0  # the reader, such as `head`, has all that it wants
         if sys.flags.dev_mode:
             raise
-        _say("error", _explain(error))
+        say("error", _explain(error))
         return 2 if isinstance(error, UsageError | click.UsageError) else 1
     return 0
 
@@ -96,19 +111,10 @@ def _warnings_as_notes() -> Iterator[None]:
     def show(message: Warning | str, *_where: object, **_more: object) -> None:
         if str(message) not in said:
             said.add(str(message))
-            _say("note", str(message))
+            say("note", str(message))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", NnsembedWarning)
         warnings.simplefilter("ignore", StackAxisWarning)
         warnings.showwarning = show
         yield
-
-
-def _say(kind: str, message: str) -> None:
-    """One line on stderr, clear of any progress bar, whatever a file's name or cell holds."""
-    words = " ".join(line.strip() for line in message.splitlines())
-    printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in words)
-    erase_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
-    with suppress(OSError):
-        print(f"{erase_bar}nnsembed: {kind}: {printable}", file=sys.stderr, flush=True)

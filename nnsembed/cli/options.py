@@ -1,7 +1,6 @@
 """Options and habits that several commands share."""
 
 import functools
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import MappingProxyType
@@ -17,6 +16,16 @@ from nnsembed.spaces.base import check_exponent
 from nnsembed.spaces.transforms import KINDS
 
 Callback = Callable[..., Any]
+
+
+def together(*options: Callable[[Callback], Callback]) -> Callable[[Callback], Callback]:
+    def decorate(callback: Callback) -> Callback:
+        for option in reversed(options):
+            callback = option(callback)
+        return callback
+
+    return decorate
+
 
 norm = click.option(
     "--norm",
@@ -43,6 +52,10 @@ p = click.option(
 shape = click.option("--shape", metavar="RxC", help="Read flat rows as matrices, such as 28x28.")
 weights = click.option("--weights", metavar="FILE", help="A weight for each column of an l_p norm.")
 labels = click.option("--labels", metavar="FILE", help="A name for each point, one a line.")
+groups = together(
+    click.option("--groups", metavar="FILE", help="A group for each point, one a line."),
+    click.option("--group-column", metavar="COLUMN", help="The column that holds the groups."),
+)
 seed = click.option(
     "--seed",
     metavar="N",
@@ -102,7 +115,9 @@ def reading(callback: Callback) -> Callback:
     @functools.wraps(callback)
     def bundled(**arguments: Any) -> Any:
         flags = {name: arguments.pop(name) for name in _READING}
-        return callback(reading=ReadOptions(**flags), **arguments)
+        if (column := arguments.pop("group_column", None)) and arguments["groups"] is not None:
+            raise UsageError("choose one of --groups and --group-column")
+        return callback(reading=ReadOptions(**flags, group_column=column), **arguments)
 
     for name, settings in reversed(_READING.items()):
         click.option(f"--{name.replace('_', '-')}", **settings)(bundled)
@@ -116,10 +131,20 @@ class GroupedCommand(click.Command):
         {
             "The distance": ("norm", "p", "transform", "weights"),
             "The input": ("shape", "labels", *_READING),
+            "Groups": ("groups", "group_column", "query_groups", "group", "one_per_group"),
+            "The points themselves": ("own_points", "gap", "pairs", "components"),
             "The plan": ("method", "expect", "calibrate"),
             "The guarantee": ("radius", "c", "success", "hash"),
-            "The output": ("output", "output_format", "no_header", "stats", "check"),
+            "The output": (
+                "output",
+                "output_format",
+                "no_header",
+                "with_query_labels",
+                "stats",
+                "check",
+            ),
             "Scale": ("shards", "scheduler", "threads"),
+            "Logs": ("progress", "quiet"),
         }
     )
 
@@ -158,26 +183,3 @@ def blaming(source: Inputs) -> Iterator[None]:
         if str(error).startswith(name):
             raise
         raise DataError(f"{name}: {error}") from error
-
-
-def shows_progress() -> bool:
-    """Progress bars are for terminals, not for logs."""
-    return sys.stderr.isatty()
-
-
-def tell_terminal(message: str) -> None:
-    """Confirm success to a person. Batch jobs have the exit code."""
-    if shows_progress():
-        click.echo(message, err=True)
-
-
-@contextmanager
-def progress(description: str, unit: str, total: int | None = None) -> Iterator[Callback]:
-    """A function to call with each amount of work done. On a terminal, it moves a bar."""
-    if not shows_progress():
-        yield lambda _amount: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc=description, unit=f" {unit}", total=total, delay=0.5, leave=False) as bar:
-        yield bar.update

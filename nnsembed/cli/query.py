@@ -1,14 +1,17 @@
 """`nnsembed query`."""
 
+from functools import partial
 from typing import Any
 
 import click
 
 import nnsembed
-from nnsembed.cli import options, search_options
-from nnsembed.cli.answers import Output, answer_own_points, answer_queries, cap_k, read_queries
-from nnsembed.cli.audit import AuditLog
-from nnsembed.cli.inputs import read_allowed
+from nnsembed.cli import logs, options, search_options
+from nnsembed.cli.answers import Search, capped
+from nnsembed.cli.inputs import like_the_index, read_allowed
+from nnsembed.cli.output import Output
+from nnsembed.cli.queries import QueryFile
+from nnsembed.errors import UsageError
 from nnsembed.formats import ReadOptions
 from nnsembed.formats.parts import files_of, is_live
 from nnsembed.storage.atomic import check_writable
@@ -22,18 +25,20 @@ from nnsembed.storage.atomic import check_writable
 @click.option(
     "--near", is_flag=True, help="Find one point within cR, as guaranteed by `build --radius R`."
 )
+@options.groups
 @search_options.output
 @options.scheduler
 @options.threads
 @options.reading
+@logs.options
 def command(
     path: str,
     queries: str | None,
-    by: str | None,
-    own_points: bool,
+    groups: str | None,
     scheduler: str | None,
+    threads: int | None,
     reading: ReadOptions,
-    **search: Any,
+    **flags: Any,
 ) -> None:
     """Find the neighbours in INDEX of each point in QUERIES.
 
@@ -49,21 +54,32 @@ def command(
       nnsembed query index.msgpack sample_data/fashion_queries.npy --within 300 --exact
       nnsembed query index.msgpack sample_data/fashion_queries.npy --c 1.5 --check 50
       nnsembed query index.msgpack --self -k 5 -o graph.csv
+      nnsembed query index.msgpack --self --within 200 --pairs
     """
-    output, allow = Output.taken_from(search), search["allow"]
-    search_options.check_usage(queries, own_points, by, search)
-    options.check_one_stdin(path, queries, allow)
-    check_writable(output.path, [path, *files_of(queries or path), allow])
-    index = nnsembed.load(path, scheduler=scheduler)
-    cap_k(search, len(index))
-    log = AuditLog()
+    output, allow = Output.taken_from(flags, queries), flags["allow"]
+    if queries is None and (groups or reading.group_column):
+        raise UsageError("with --self the points bring their own groups: give those to `build`")
+    options.check_one_stdin(path, queries, allow, groups)
+    check_writable(output.destination.path, [path, *files_of(queries or path), allow, groups])
+    index = nnsembed.load(path, scheduler=scheduler)._frozen()
+    if allow is not None:
+        flags |= {"allow": read_allowed(allow, index.ids, index.labels, flags["by"]), "by": "ids"}
+    request = index._request(capped(flags.pop("k"), len(index)), **flags)
+    search, require_room = (
+        Search(index, request, threads),
+        partial(output.require_room, request, len(index)),
+    )
     if queries is None:
-        answers = answer_own_points(index, search, log)
+        output.require_labels(bool(index._frame().label_type))
+        require_room(len(index))
+        answers = search.own_points(output.mode)
     else:
-        search["allow"] = (
-            None if allow is None else read_allowed(allow, index.ids, index.labels, by)
+        file, form = (
+            QueryFile(queries, like_the_index(reading, index), groups),
+            (index._space, index.column_names),
         )
-        search["by"] = None if allow is None else "ids"
-        batches = read_queries(index._space, index.column_names, queries, reading)
-        answers = answer_queries(index, batches, search, log, is_live(queries))
-    output.write(index, answers, search, log)
+        batches, total = file.blocks(*form, request), None
+        if logs.has_progress_lines():
+            total = file.count(*form)
+        answers = search.stream(batches, is_live(queries), total, require_room)
+    output.write(search, answers)

@@ -1,12 +1,9 @@
 """`nnsembed remove`."""
 
-import warnings
-
 import click
 
-from nnsembed.cli import options
+from nnsembed.cli import logs, options
 from nnsembed.cli.inputs import by_option, read_selection, updating
-from nnsembed.errors import NnsembedWarning
 from nnsembed.index.snapshot import Snapshot
 
 
@@ -16,6 +13,7 @@ from nnsembed.index.snapshot import Snapshot
 @by_option
 @click.option("--ignore-missing", is_flag=True, help="Skip the entries that name no point.")
 @options.threads
+@logs.options
 def command(path: str, ids: str, by: str | None, ignore_missing: bool, threads: int | None) -> None:
     """Remove the points listed in IDS from INDEX.
 
@@ -33,11 +31,9 @@ def command(path: str, ids: str, by: str | None, ignore_missing: bool, threads: 
         with options.blaming(ids):
             kind = "labels" if isinstance(selection, list) else "ids"
             index.remove(selection, by=kind, ignore_missing=ignore_missing, threads=threads)
-    options.tell_terminal(f"Removed {before - len(index):,} of {before:,} points.")
+    logs.tell_terminal(f"Removed {before - len(index):,} of {before:,} points.")
     if len(index) < before and any(index._ask(Snapshot.hides_removed_rows)):
-        warnings.warn(
+        logs.note(
             "removed points stay in their shards, unseen, until those are written again: "
-            "`nnsembed compact` erases them now",
-            NnsembedWarning,
-            stacklevel=1,
+            "`nnsembed compact` erases them now"
         )

@@ -1,26 +1,15 @@
 """The flags that `query` and `nearest` share: what to find, and where to write it."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import click
 
 from nnsembed.cli.inputs import by_option
-from nnsembed.cli.options import Callback
+from nnsembed.cli.options import together
 from nnsembed.errors import UsageError
-from nnsembed.formats.results import FORMATS
+from nnsembed.formats.writers.results import FORMATS
 
-
-def _together(*options: Callable[[Callback], Callback]) -> Callable[[Callback], Callback]:
-    def decorate(callback: Callback) -> Callback:
-        for option in reversed(options):
-            callback = option(callback)
-        return callback
-
-    return decorate
-
-
-request = _together(
+request = together(
     click.option(
         "-k",
         metavar="K",
@@ -57,9 +46,29 @@ request = _together(
         is_flag=True,
         help="Instead of QUERIES, find each point's own neighbours. `query` is then its id.",
     ),
+    click.option(
+        "--gap",
+        metavar="N",
+        type=click.IntRange(min=0),
+        help="With --self: leave out the ids within N of the point's own.",
+    ),
+    click.option("--pairs", is_flag=True, help="With --self --within: write each pair once."),
+    click.option(
+        "--components",
+        is_flag=True,
+        help="With --self --within: write each id with the least id that pairs connect it with.",
+    ),
+    click.option(
+        "--group",
+        type=click.Choice(["same", "other"]),
+        help="Search only within, or only outside, each query's own group.",
+    ),
+    click.option(
+        "--one-per-group", is_flag=True, help="Find the best point of each of the k nearest groups."
+    ),
 )
 
-output = _together(
+output = together(
     click.option(
         "-o",
         "--output",
@@ -75,6 +84,11 @@ output = _together(
     ),
     click.option("--no-header", is_flag=True, help="Leave out the header of TSV or CSV."),
     click.option(
+        "--with-query-labels",
+        is_flag=True,
+        help="Add each query's label as a last column. Parquet and Arrow always have it.",
+    ),
+    click.option(
         "--stats", is_flag=True, help="Print counts, timings and the audit on stderr, as JSON."
     ),
     click.option(
@@ -86,14 +100,33 @@ output = _together(
 )
 
 
-def check_usage(
-    queries: str | None, own_points: bool, by: str | None, search: dict[str, Any]
-) -> None:
-    if own_points == (queries is not None):
-        raise UsageError("pass either QUERIES (a file, or - for standard input) or --self")
-    if own_points and (
-        search.get("near") or search["within"] is not None or search["allow"] is not None
-    ):
-        raise UsageError("--self cannot be combined with --near, --within or --allow")
-    if by is not None and search["allow"] is None:
-        raise UsageError("--by applies with --allow only")
+class Mode(NamedTuple):
+    """Whose neighbours are wanted, and in what form."""
+
+    own_points: bool
+    pairs: bool
+    components: bool
+
+    @classmethod
+    def taken_from(cls, flags: dict[str, Any], queries: str | None) -> Self:
+        """Take its flags, and refuse those of the others that do not go with them."""
+        mode = cls(*map(flags.pop, cls._fields))
+        if mode.own_points == (queries is not None):
+            raise UsageError("pass either QUERIES (a file, or - for standard input) or --self")
+        if mode.own_points and flags.get("near"):
+            raise UsageError("--self cannot be combined with --near")
+        if flags["gap"] is not None and not mode.own_points:
+            raise UsageError("--gap applies with --self only")
+        if flags["by"] is not None and flags["allow"] is None:
+            raise UsageError("--by applies with --allow only")
+        if mode.pairs and mode.components:
+            raise UsageError("choose one of --pairs and --components")
+        if mode.is_symmetric:
+            flag = "--pairs" if mode.pairs else "--components"
+            if not mode.own_points or flags["within"] is None or flags["k"] is not None:
+                raise UsageError(f"{flag} needs --self and --within R, and takes no -k")
+        return mode
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.pairs or self.components

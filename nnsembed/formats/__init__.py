@@ -1,6 +1,6 @@
 """Users' files in, results out. `docs/formats.md` describes the formats."""
 
-from nnsembed.formats.lists import read_lines, read_weights
+from nnsembed.formats.lists import read_groups, read_lines, read_weights
 from nnsembed.formats.packed import PACKINGS
 from nnsembed.formats.points import read_points, stream_points
 from nnsembed.formats.signatures import INPUT_FORMATS
@@ -11,6 +11,7 @@ __all__ = [
     "PACKINGS",
     "ReadOptions",
     "Table",
+    "read_groups",
     "read_lines",
     "read_points",
     "read_weights",

@@ -9,6 +9,7 @@ from nnsembed.errors import DataError
 from nnsembed.formats.source import Source
 from nnsembed.formats.stacks import check_limits
 from nnsembed.formats.table import Table, Values
+from nnsembed.labels import common_type
 
 
 def gathered(source: Source, tables: Iterator[Table]) -> Table:
@@ -16,16 +17,21 @@ def gathered(source: Source, tables: Iterator[Table]) -> Table:
     first, second = next(tables, None), next(tables, None)
     if first is None or second is None:
         return first or Table(np.empty(0))
-    labels: list[str] = []
+    labels, types, groups = list[str](), set[str | None](), list[np.ndarray]()
 
     def blocks() -> Iterator[Values]:
         for table in chain([first, second], tables):
             labels.extend(table.labels or ())
+            types.add(table.label_type)
+            groups.extend([] if table.groups is None else [table.groups])
             yield table.values
 
     values = _joined(source, blocks(), first.values.dtype, first.values.shape[1:])
     check_limits(source, values.shape)
-    return Table(values, labels or None, first.column_names)
+    keys = np.concatenate(groups) if groups else None
+    return Table(
+        values, labels or None, first.column_names, common_type(types), keys, first.group_column
+    )
 
 
 def widened(values: Values, dtype: np.dtype, name: str) -> Values:

@@ -17,6 +17,7 @@ from nnsembed.formats.source import Source, open_source, split_member
 from nnsembed.formats.spool import spooled
 from nnsembed.formats.stacks import dense, spell_shape
 from nnsembed.formats.table import ReadOptions, Table
+from nnsembed.labels import Labels
 from nnsembed.limits import require_disk
 from nnsembed.spaces.sparse_rows import is_thin
 
@@ -34,7 +35,7 @@ def stored_bytes(inputs: Inputs) -> float:
 def mappable_format(inputs: Inputs, options: ReadOptions) -> str | None:
     """Name the format of a plain binary file that is wanted whole. A pipe is left unread."""
     source, *others = arguments_of(inputs)
-    is_changed = options.columns or options.label_column or options.packed
+    is_changed = options.columns or options.label_column or options.group_column or options.packed
     if others or is_changed or source == "-" or not Path(source).is_file():
         return None
     with open_source(source) as opened:
@@ -95,7 +96,7 @@ def spooled_points(
     output: str,
     is_named: bool,
     may_be_sparse: bool,
-    take_labels: Callable[[list[str]], None],
+    take_labels: Callable[[Labels], None],
 ) -> Iterator[Table]:
     """Like `read_points`, but more than `held_bytes` are mapped from a spool beside `output`.
 
@@ -103,7 +104,8 @@ def spooled_points(
     """
     parts = Parts(inputs, options)
     held = [parts.take(held_bytes)]
-    values, names = held[0].values, held[0].column_names
+    values, groups = held[0].values, list[np.ndarray]()
+    form = held[0]._replace(values=None, labels=None, groups=None)
     if not isinstance(values, np.ndarray) and not (may_be_sparse and is_thin(values)):
         what = f"{name_of(inputs)}: the sparse {spell_shape(values.shape)} matrix, made dense,"
         require_disk(math.prod(values.shape) * values.dtype.itemsize, Path(output).parent, what)
@@ -114,12 +116,13 @@ def spooled_points(
 
     def blocks() -> Iterator[np.ndarray]:
         for table in chain((held.pop() for _ in range(1)), parts):
-            if table.labels is not None:
-                take_labels(table.labels)
+            if labels := table.encoded_labels():
+                take_labels(labels)
+            groups.extend([] if table.groups is None else [table.groups])
             yield from (dense(block.values) for block in in_blocks(table._replace(labels=None)))
 
     with spooled(blocks(), output, is_named) as rows:
-        yield Table(rows, None, names)
+        yield form._replace(values=rows, groups=np.concatenate(groups) if groups else None)
 
 
 def _map_array(source: str, options: ReadOptions) -> np.ndarray:

@@ -1,20 +1,37 @@
-"""Files with one entry a line: labels, ids and weights."""
+"""Files with one entry a line: labels, ids, groups and weights."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from nnsembed.errors import DataError
 from nnsembed.formats.joining import gathered
 from nnsembed.formats.signatures import recognise, tables
 from nnsembed.formats.source import Source, open_source
 from nnsembed.formats.stacks import dense, spell_labels, spell_shape
 from nnsembed.formats.table import FeatureRows, ReadOptions, Table
+from nnsembed.spaces.groups import group_keys
 from nnsembed.spaces.tables import first_feature
+from nnsembed.storage.mapping import input_name
 
 
 def read_lines(source: str, encoding: str | None = None) -> list[str]:
     """Labels or ids: a line of text each, or a one-dimensional array in any binary format."""
+    entries = _entries(source, encoding)
+    return entries if isinstance(entries, list) else spell_labels(entries)
+
+
+def read_groups(source: str, encoding: str | None = None) -> np.ndarray:
+    """The keys of groups that are listed as labels are."""
+    entries = _entries(source, encoding)
+    try:
+        return group_keys(entries)
+    except DataError as error:
+        raise DataError(f"{input_name(source)}: {error}") from None
+
+
+def _entries(source: str, encoding: str | None) -> list[str] | np.ndarray:
     from nnsembed.formats.text.entries import read_entries
 
     options = ReadOptions(encoding=encoding, role="labels")
@@ -23,7 +40,7 @@ def read_lines(source: str, encoding: str | None = None) -> list[str]:
         if name == "text":
             opened.refuse_member()
             return read_entries(opened, encoding)
-        return spell_labels(_vector(opened, options, name).values)
+        return _vector(opened, options, name).values
 
 
 def read_weights(source: str, column_names: Sequence[str] | None = None) -> np.ndarray:
@@ -33,7 +50,7 @@ def read_weights(source: str, column_names: Sequence[str] | None = None) -> np.n
     """
     options = ReadOptions(expected_shape=(len(column_names),) if column_names else None)
     with open_source(source) as opened:
-        weights, labels, header = _vector(opened, options, recognise(opened, options))
+        weights, labels, header, *_ = _vector(opened, options, recognise(opened, options))
         names = labels if labels and len(labels) == len(weights) else header
         if not (names and column_names and len(names) == len(weights) > 1):
             return weights

@@ -39,7 +39,7 @@ def unpacked(source: Source, table: Table, options: ReadOptions) -> Table:
     matrices = np.zeros((count, side, side), packed.dtype)
     matrices[:, columns, rows] = packed.conj() if packed.dtype.kind == "c" else packed
     matrices[:, rows, columns] = packed
-    return Table(matrices, table.labels)
+    return table._replace(values=matrices, column_names=None)
 
 
 def refuse_triangles(name: str, given: tuple[int, ...], wanted: tuple[int, ...] | None) -> None:

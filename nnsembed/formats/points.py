@@ -127,16 +127,18 @@ def _check_like(source: Source, table: Table, first_source: Source, first: Table
             f"its points have {spell_shape(shape)} values, but those of {other} have "
             f"{spell_shape(usual)}: parts need the same shape"
         )
-    if (table.labels is None) != (first.labels is None):
-        raise source.error(f"only one of it and {other} has labels: parts need the same columns")
+    for tag in "labels", "groups":
+        if (getattr(table, tag) is None) != (getattr(first, tag) is None):
+            raise source.error(f"only one of it and {other} has {tag}: parts need the same columns")
 
 
 def in_blocks(table: Table) -> Iterator[Table]:
     """Sparse rows come few enough at a time to be made dense."""
-    values, labels, names = table
+    values, labels, groups = table.values, table.labels, table.groups
     if values.ndim < 2:
         yield table
         return
     rows = BLOCK_ROWS if isinstance(values, np.ndarray) else rows_per_block(8 * values.shape[1])
     for part in blocks(values.shape[0], rows):
-        yield Table(values[part], labels and labels[part], names)
+        keys = None if groups is None else groups[part]
+        yield table._replace(values=values[part], labels=labels and labels[part], groups=keys)

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from nnsembed.formats.joining import widened
-from nnsembed.formats.output import scratch_file
+from nnsembed.formats.writers.output import scratch_file
 from nnsembed.parallel import row_blocks
 from nnsembed.storage.atomic import removed_on_signal
 

@@ -34,6 +34,7 @@ def describe(snapshot: Snapshot, counts_distinct: bool = True) -> dict[str, Any]
         "dtype": snapshot.dtype.name,
         "sparse": space.is_sparse,
         "labels": main.rows.labels is not None,
+        "groups": snapshot.has_groups(),
         "seed": recipe.seed,
         "segments": len(segments),
         **{key: value for key, value in own.items() if key != "guarantee"},

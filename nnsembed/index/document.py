@@ -93,8 +93,8 @@ def from_document(document: dict[str, Any], shared: Shared | None = None) -> Sna
         model = document if fields["model"] == _AT_THE_TOP else fields["model"]
         job = recipe.job._replace(is_first=not segments)
         segments.append(_segment(fields, model, recipe.space, job))
-    if len({segment.rows.labels is None for segment in segments}) != 1:
-        raise ValueError("it has no segments, or only some of them have labels")
+    if len({(each.rows.labels is None, each.rows.groups is None) for each in segments}) != 1:
+        raise ValueError("it has no segments, or only some of them have labels or groups")
     union = shared and Union(recipe, shared).over(segments)
     return Snapshot(recipe, tuple(segments), int(document["next_id"]), union=union)
 

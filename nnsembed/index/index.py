@@ -5,31 +5,46 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnsembed.errors import DataError
+from nnsembed.arrays import NONE
+from nnsembed.errors import DataError, UsageError
+from nnsembed.flat import Flat
 from nnsembed.index import document as index_file
 from nnsembed.index import results
 from nnsembed.index.description import describe
-from nnsembed.index.labels import Labels
 from nnsembed.index.options import (
     Selection,
     check_allowed,
     check_near_alone,
     check_selection,
+    check_symmetric,
     doubt_ids,
     make_request,
+    make_rule,
     whole_number,
+    with_query_groups,
+    with_radii,
 )
-from nnsembed.index.rows import unknown_id
+from nnsembed.index.own_points import (
+    OwnBlock,
+    OwnQueries,
+    each_pair_once,
+    least_connected,
+    own_blocks,
+)
+from nnsembed.index.ranges import flat_blocks
+from nnsembed.index.rows import Tags, placed, unknown_id
 from nnsembed.index.snapshot import Snapshot
 from nnsembed.index.updates import Update, purged
-from nnsembed.neighbours import Neighbours
+from nnsembed.labels import TEXT, Labels, common_type
+from nnsembed.neighbours import Frame, Neighbours, Pairs
 from nnsembed.parallel import thread_count
 from nnsembed.planning.plans import Request
 from nnsembed.spaces import Space
@@ -40,6 +55,21 @@ from nnsembed.storage.atomic import atomic_write, is_stream
 from nnsembed.storage.container import write_document
 
 Result = TypeVar("Result")
+
+
+class RangeOptions(TypedDict, total=False):
+    """The keywords that `pairs` and `components` share with `neighbour_graph`."""
+
+    recall: float | None
+    effort: int | None
+    exact: bool
+    c: float | None
+    p: float | str | None
+    allow: Selection | None
+    by: str | None
+    group: str | None
+    one_per_group: bool
+    gap: int | None
 
 
 class Index:
@@ -103,6 +133,9 @@ class Index:
         within: float | None = None,
         allow: Selection | None = None,
         by: str | None = None,
+        groups: Iterable[object] | None = None,
+        group: str | None = None,
+        one_per_group: bool = False,
         threads: int | None = None,
     ) -> Neighbours:
         """Find each query's nearest points. The result is (m, k), even for a single query.
@@ -121,16 +154,24 @@ class Index:
             allow: search only these ids, or these labels; unknown ones match nothing. Or a bool
                 for each of `ids`.
             by: "ids" or "labels", if `allow` holds whole numbers that could be either.
+            groups: each query's own group, for `group`.
+            group: "same" searches only within a query's own group, and "other" only outside it.
+            one_per_group: return the best point of each of the k nearest groups.
             threads: by default, one for each CPU that this process may use.
         """
-        is_plain = within is c is p is by is None and exact is near is False
+        is_plain = within is c is p is by is groups is group is None
+        is_plain = is_plain and exact is near is one_per_group is False
         if is_plain and type(queries) is np.ndarray and (snapshot := self._snapshot) is not None:
             if threads is not None:
                 thread_count(threads)
             if found := snapshot.search_one(queries, k, recall, effort, allow):
                 return found
-        request = self._request(k, recall, effort, exact, c, p, near, within, allow, by)
-        return self._search(self._check(queries), request, threads)
+        index = self._frozen()
+        request = index._request(
+            k, recall, effort, exact, c, p, near, within, allow, by, group, one_per_group
+        )
+        checked = index._check(queries)
+        return index._answer(checked, with_query_groups(request, groups, len(checked)), threads)
 
     def neighbour_graph(
         self,
@@ -141,12 +182,82 @@ class Index:
         exact: bool = False,
         c: float | None = None,
         p: float | str | None = None,
+        within: float | None = None,
+        allow: Selection | None = None,
+        by: str | None = None,
+        group: str | None = None,
+        one_per_group: bool = False,
+        gap: int | None = None,
         threads: int | None = None,
     ) -> Neighbours:
-        """Find the k nearest other points of every indexed point: a row for each of `ids`."""
-        request = make_request(whole_number("k", k), recall, effort, exact, None, c)
-        parts = self._graph_blocks(request._replace(p=self._exponent(p)), threads)
-        return results.stacked([found for found, _ in parts])
+        """Find the k nearest other points of every indexed point: a row for each of `ids`.
+
+        The keywords are those of `query`. Each point brings its own group.
+
+        Args:
+            gap: leave out the ids within so many of the point's own.
+        """
+        index, k = self._frozen(), whole_number("k", k)
+        request = index._request(
+            k, recall, effort, exact, c, p, False, within, allow, by, group, one_per_group, gap
+        )
+        return index._graph(request, threads)
+
+    def pairs(
+        self,
+        queries: ArrayLike | None = None,
+        *,
+        within: ArrayLike,
+        groups: Iterable[object] | None = None,
+        threads: int | None = None,
+        **options: Unpack[RangeOptions],
+    ) -> Pairs:
+        """Find all the points within a distance of each query, as flat arrays.
+
+        Without `queries`, it finds each pair of indexed points once, the lower id first. Both must
+        then pass `allow`. The keywords are those of `query` and `neighbour_graph`.
+
+        Args:
+            within: the distance, or one for each query.
+        """
+        index, has_radii = self._frozen(), np.ndim(within) > 0
+        request = index._range_request(0 if has_radii else within, options)
+        if queries is None:
+            if has_radii or groups is not None:
+                raise UsageError("groups, and a distance for each query, need queries")
+            blocks = each_pair_once(index._linked_blocks(request, threads))
+            found, own = zip(*((block.found, ids) for block, ids in blocks), strict=True)
+            frame = index._own_frame(numbers := np.concatenate(own))
+        else:
+            if options.get("gap") is not None:
+                raise UsageError(
+                    "gap applies to the index's own points only: leave out the queries"
+                )
+            checked = index._check(queries)
+            request = with_radii(request, within, len(checked)) if has_radii else request
+            request = with_query_groups(request, groups, len(checked))
+            search = partial(index._search, threads=threads)
+            found = tuple(block.found for block in flat_blocks(search, checked, request))
+            frame, numbers = (
+                index._frame()._replace(query_count=len(checked)),
+                np.arange(len(checked)),
+            )
+        flat = Flat.joined(found)
+        labels = index._labels_of(flat.ids)
+        names = None if labels is None else labels.at(np.arange(len(labels)))
+        return Pairs(numbers.repeat(flat.counts), flat.ids, flat.distances, names, frame)
+
+    def components(
+        self, *, within: float, threads: int | None = None, **options: Unpack[RangeOptions]
+    ) -> np.ndarray:
+        """Give each of `ids` the least id that a chain of `pairs` connects it with: (n,) int64.
+
+        It takes the keywords of `pairs`, and memory for the points only.
+        """
+        index = self._frozen()
+        request = index._range_request(within, options)
+        blocks = index._linked_blocks(request, threads, skips_copies=True)
+        return least_connected(index.ids, ((block.found, ids) for block, ids in blocks))
 
     def points(self, ids: ArrayLike) -> Any:
         """Copy the points with these ids, as they were given: (*ids.shape, *point.shape).
@@ -166,6 +277,7 @@ class Index:
         points: ArrayLike,
         *,
         labels: Iterable[object] | None = None,
+        groups: Iterable[object] | None = None,
         replace: bool = False,
         threads: int | None = None,
     ) -> np.ndarray:
@@ -177,8 +289,8 @@ class Index:
         with self._updating:
             update, checked = self._update("add", threads), self._check(points)
             if len(checked):
-                new_labels = None if labels is None else Labels.of(labels, len(checked))
-                self._snapshot = update.adding(checked, new_labels, bool(replace))
+                tags = Tags.of(labels, groups, len(checked))
+                self._snapshot = update.adding(checked, tags, bool(replace))
             return update.old.next_id + np.arange(len(checked))
 
     def remove(
@@ -231,26 +343,48 @@ class Index:
     def _request(
         self,
         k: int | None,
-        recall: float | None,
-        effort: int | None,
-        exact: bool,
-        c: float | None,
+        recall: float | None = None,
+        effort: int | None = None,
+        exact: bool = False,
+        c: float | None = None,
         p: float | str | None = None,
         near: bool = False,
         within: float | None = None,
         allow: Selection | None = None,
         by: str | None = None,
+        group: str | None = None,
+        one_per_group: bool = False,
+        gap: int | None = None,
     ) -> Request:
         if near:
-            others = {"recall": recall, "effort": effort, "within": within, "allow": allow}
+            others: dict[str, Any] = {
+                "recall": recall,
+                "effort": effort,
+                "within": within,
+                "allow": allow,
+            }
+            others |= {"group": group, "one-per-group": one_per_group or None}
             check_near_alone(k, exact, **others, c=c, p=p)
         request = make_request(1 if near else k, recall, effort, exact, within, c)
         if allow is not None or by is not None:
             request = request._replace(allow=check_allowed(allow, by, len(self)))
             doubt_ids(request.allow, by, self._could_be_labels)
+        if group is not None or one_per_group or gap is not None:
+            request = request._replace(rule=make_rule(group, one_per_group, gap, self._has_groups))
         if near or p is not None:
             request = request._replace(near=bool(near), p=self._exponent(p))
         return request
+
+    def _range_request(self, within: Any, options: RangeOptions) -> Request:
+        if unknown := options.keys() - RangeOptions.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        if within is None:
+            raise UsageError("within must be a distance of 0 or more, not None")
+        return self._request(None, within=within, **options)
+
+    def _frozen(self) -> "Index":
+        """Return a view that sees no update, for a job that asks several questions."""
+        return Index(self._whole("query"))
 
     def _ask(self, question: Callable[[Snapshot], Result]) -> list[Result]:
         """Put a question to every part of the index, and return the answers by rising id."""
@@ -266,18 +400,70 @@ class Index:
         self._purge_threads = threads
         return update
 
-    def _graph_blocks(
-        self, request: Request, threads: int | None
-    ) -> Iterator[tuple[Neighbours, np.ndarray]]:
-        """Yield the neighbour graph in blocks, each with the ids of its rows."""
-        request = request._replace(k=(request.k or 0) + 1)  # A point finds itself too.
-        index = self if self._snapshot is None else Index(self._snapshot)  # It sees no update.
-        for points, ids, live in index._own_queries(request.k or 1):
-            found = results.without_own(index._search(points, request, threads), ids)
-            yield (found, ids) if live is None else (results.only(found, live), ids[live])
+    def _answer(self, queries: Any, request: Request, threads: int | None) -> Neighbours:
+        results.require_room(len(queries), request.k or 0)
+        found = self._search(queries, request, threads)
+        return results.presented(found, self._frame(), self._labels_of)
 
-    def _own_queries(self, k: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray | None]]:
+    def _graph(self, request: Request, threads: int | None) -> Neighbours:
+        results.require_room(len(self), request.k or 0)
+        blocks, own = zip(*self._own_blocks(request, threads), strict=True)
+        flat = Flat.joined([block.found for block in blocks])
+        width = request.k or int(flat.counts.max())
+        tables = flat.padded(flat.ids, width, NONE), flat.padded(flat.distances, width, np.inf)
+        audit = results.weakest_audit(block.audit for block in blocks)
+        found = Neighbours(*tables, flat.evaluations, audit=audit)
+        return results.presented(found, self._own_frame(np.concatenate(own)), self._labels_of)
+
+    def _own_blocks(
+        self,
+        request: Request,
+        threads: int | None,
+        parts: Iterable[OwnQueries] | None = None,
+        skips_copies: bool = False,
+    ) -> Iterator[OwnBlock]:
+        """Yield the neighbours of all the points, or of some `parts` of them."""
+        search = partial(self._search, threads=threads)
+        parts = self._own_queries((request.k or 0) + 1) if parts is None else parts
+        return own_blocks(
+            search, parts, lambda ids: self._tags_of(ids).groups, request, skips_copies
+        )
+
+    def _linked_blocks(
+        self, request: Request, threads: int | None, skips_copies: bool = False
+    ) -> Iterator[OwnBlock]:
+        """Yield the neighbours of those points alone that could be neighbours themselves."""
+        check_symmetric(request)
+        parts = self._own_queries(1)
+        if request.allow is not None:
+            allowed = np.concatenate(self._ask(partial(Snapshot.allowed_ids, chosen=request.allow)))
+            parts = ((points, ids, np.isin(ids, allowed)) for points, ids, _ in parts)
+        return self._own_blocks(request, threads, parts, skips_copies)
+
+    def _own_queries(self, k: int) -> Iterator[OwnQueries]:
         return self._whole("query").own_queries(k)
+
+    def _frame(self) -> Frame:
+        first, *others = frames = self._ask(attrgetter("frame"))
+        if not others:
+            return first
+        label_type = first.label_type and (common_type(each.label_type for each in frames) or TEXT)
+        return Frame(max(each.id_count for each in frames), label_type)
+
+    def _own_frame(self, ids: np.ndarray) -> Frame:
+        return Frame(*self._frame()[:2], len(ids), ids, self._labels_of(ids))
+
+    def _tags_of(self, ids: np.ndarray) -> Tags:
+        return placed([*chain.from_iterable(self._ask(partial(Snapshot.tags_of, ids=ids)))])
+
+    def _labels_of(self, ids: np.ndarray) -> Labels | None:
+        """They have the type of all the index's labels, whichever are asked for."""
+        label_type = self._frame().label_type
+        labels = self._tags_of(ids).labels if label_type else None
+        return None if labels is None else Labels(labels.starts, labels.text, label_type)
+
+    def _has_groups(self) -> bool:
+        return any(self._ask(Snapshot.has_groups))
 
     def _purged(self, verb: str) -> Snapshot:
         """The index keeps the purged segments too, so that it answers as its copy will."""

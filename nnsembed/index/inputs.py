@@ -37,6 +37,7 @@ def check_input(
     guarantee: Guarantee | None = None,
     calibrate: ArrayLike | None = None,
     seed: int = 0,
+    group_column: str | None = None,
 ) -> tuple[Recipe, Any]:
     """Return the recipe and the points, of which only the first has been checked."""
     seed, expect = whole_number("seed", seed, least=0), whole_number("expect", expect)
@@ -61,6 +62,7 @@ def check_input(
         expect,
         guarantee,
         None if calibrate is None else _sample(space, calibrate, seed),
+        group_column,
     )
     return recipe, given
 

@@ -10,15 +10,17 @@ from nnsembed.index import results
 from nnsembed.index.building import may_share, shared_kind
 from nnsembed.index.index import Index
 from nnsembed.index.recipe import Recipe
-from nnsembed.index.rows import Rows, is_mask
+from nnsembed.index.rows import Rows, Tags, is_mask, placed
 from nnsembed.index.segment import Segment
 from nnsembed.index.snapshot import Snapshot, improved
 from nnsembed.index.source import Source
-from nnsembed.neighbours import Neighbours
+from nnsembed.labels import TEXT, common_type
+from nnsembed.neighbours import Frame, Neighbours
 from nnsembed.parallel import thread_count
 from nnsembed.planning.job import Job
-from nnsembed.planning.plans import Batch, Chosen, Request
+from nnsembed.planning.plans import Askers, Chosen, Request
 from nnsembed.planning.probes import MOST_PROBES
+from nnsembed.planning.rules import in_large_groups
 from nnsembed.progress import Progress
 
 
@@ -27,8 +29,8 @@ def one_step_index(
 ) -> Index:
     """Plan for checked `queries`, or with None for the neighbour graph.
 
-    The index holds only the points that the request allows, so later queries need no filter. It
-    reads the caller's points in place, so it must not outlive the job.
+    For queries, the index holds only the points that the request allows, so they need no filter.
+    It reads the caller's points in place, so it must not outlive the job.
     """
     job = _job(recipe, source.count, queries, request)
     if source.is_large and may_share(job):
@@ -37,13 +39,16 @@ def one_step_index(
         elif queries is not None and request.k:
             return OnePassIndex(recipe, lambda: map(source.rows, source.cut()), request, progress)
     rows, is_empty = source.whole(), False
-    if (allowed := _allowed(rows, request.allow)) is not None:
+    if (allowed := _allowed(rows, request.allow)) is not None and queries is None:
+        share = max(1, int(np.count_nonzero(allowed))) / len(rows)
+        job = job._replace(request=job.request._replace(share=share))
+    elif allowed is not None:
         # A segment cannot be empty, so a filter that passes nothing keeps one row to be masked.
         is_empty = not allowed.any()
         rows = rows.only(np.arange(len(rows)) == 0 if is_empty else allowed)
-    segment = Segment.build(rows, recipe.space, job, threads, progress)
+    segment = Segment.build(rows, recipe.space, _for_groups(job, rows, request), threads, progress)
     segment = segment.without(np.full(len(rows), is_empty))
-    return Index(Snapshot(recipe, (segment,), int(rows.ids[-1]) + 1))
+    return Index(Snapshot(recipe, (segment,), source.count))
 
 
 class OnePassIndex(Index):
@@ -61,32 +66,62 @@ class OnePassIndex(Index):
     ) -> None:
         self._recipe, self._parts, self._progress = recipe, parts, progress
         self._space, self._columns, self._allow = recipe.space, recipe.columns, request.allow
+        # Of each part there remain the ids that it has added to the answers, and their tags.
+        self._found: list[Rows] = []
+        self._id_count = 0
 
     def _search(self, queries: Any, request: Request, threads: int | None) -> Neighbours:
-        found, threads = None, thread_count(threads)
-        job = _job(self._recipe, 0, queries, request)
-        batch = Batch(self._space.prepare(queries, threads), threads)
+        found, threads, is_first = None, thread_count(threads), not self._found
+        job, images = _job(self._recipe, 0, queries, request), self._space.prepare(queries, threads)
         for rows in self._parts():
-            allowed = _allowed(rows, self._allow)
+            self._id_count, allowed = int(rows.ids[-1]) + 1, _allowed(rows, self._allow)
             if allowed is not None and (allowed.any() or found):
                 rows, allowed = rows.only(allowed), None
             if len(rows):
-                segment = Segment.build(rows, self._space, job, threads, self._progress)
-                found = improved(found, segment, queries, request, batch._replace(allowed=allowed))
-                del segment
+                planned = _for_groups(job, rows, request)
+                segment = Segment.build(rows, self._space, planned, threads, self._progress)
+                batch = segment.batch_for(images, request, threads, allowed)
+                found = improved(found, segment, queries, request, batch)
+                if is_first:
+                    kept = np.union1d(0, rows.find(found.ids[found.ids >= rows.ids[0]]))
+                    self._found.append(Rows(None, rows.ids[kept], rows.tags.only(kept)))
+                del segment, batch
             del rows  # The next part needs its memory.
         assert found
         return results.padded(found, request.k)
 
+    def _frozen(self) -> Index:
+        return self
+
+    def _frame(self) -> Frame:
+        types = [part.labels.type for part in self._found if part.labels]
+        return Frame(self._id_count, (common_type(types) or TEXT) if types else None)
+
+    def _tags_of(self, ids: np.ndarray) -> Tags:
+        """It knows only the ids of its first answers."""
+        return placed([part.tags_of(ids) for part in self._found])
+
 
 def _job(recipe: Recipe, points: int, queries: Any, request: Request) -> Job:
     count, sample = points if queries is None else len(queries), None
-    if queries is None:
+    if queries is None and not request.rule:
         request = request._replace(k=request.k and request.k + 1)  # A point finds itself.
-    elif count and not recipe.space.is_sparse:
+    elif queries is not None and count and not recipe.space.is_sparse:
         sample = recipe.space.prepare(queries[scattered(count, MOST_PROBES)])
-    job = Job(max(1, count), request._replace(allow=None), sample, recipe.method, seed=recipe.seed)
+    request = request._replace(allow=None, askers=Askers())
+    job = Job(max(1, count), request, sample, recipe.method, seed=recipe.seed)
     return job._replace(is_kept=False, is_self_join=queries is None)
+
+
+def _for_groups(job: Job, rows: Rows, request: Request) -> Job:
+    """Queries that stay within small groups repay nothing that is built for all the points."""
+    if not (request.rule and request.rule.group == "same" and rows.groups):
+        return job
+    own = rows.groups.keys if request.askers.groups is None else request.askers.groups
+    shares = rows.groups.shares_of(own[scattered(len(own), MOST_PROBES)] if len(own) else own)
+    if not shares.any() or in_large_groups(shares).any():
+        return job
+    return job._replace(request=job.request.exactly._replace(share=float(shares.mean())))
 
 
 def _suits_one_lean_segment(recipe: Recipe, source: Source, request: Request, job: Job) -> bool:

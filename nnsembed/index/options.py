@@ -1,18 +1,22 @@
 """Checks on what callers ask of an index."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 
 import numpy as np
 
 from nnsembed.errors import DataError, UsageError, warn_caller
-from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Chosen, Request
+from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Askers, Chosen, Request
+from nnsembed.spaces.groups import group_keys
+from nnsembed.spaces.rules import Rule
 
 Selection = Iterable[int] | Iterable[str] | int | str
 
 # Abstract types are slow to test for, so the usual ones come first.
 _WHOLE, _REAL = (int, Integral), (float, Real)
+_WIDEST_GAP = 1 << 61  # It is more than any id, and adding it to one cannot overflow.
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
@@ -49,6 +53,54 @@ def make_request(
         radius=math.inf if within is None else float(within),
         c=float(c or 1),
     )
+
+
+def make_rule(
+    group: str | None, one_per_group: bool, gap: int | None, has_groups: Callable[[], bool]
+) -> Rule | None:
+    if group not in (None, "same", "other"):
+        raise UsageError(f"group must be 'same' or 'other', not {group!r}")
+    gap = None if gap is None else min(whole_number("gap", gap, least=0), _WIDEST_GAP)
+    rule = Rule(group, bool(one_per_group), gap or None)
+    if rule.needs_groups and not has_groups():
+        raise UsageError(
+            f"{'--group' if group else '--one-per-group'} needs points that have groups: "
+            "give them with --groups or --group-column"
+        )
+    return None if rule == Rule() else rule
+
+
+def with_query_groups(request: Request, groups: Iterable[object] | None, count: int) -> Request:
+    is_needed = bool(request.rule and request.rule.group)
+    if is_needed and groups is None:
+        raise UsageError("--group needs the queries' own groups: give one for each query")
+    if groups is None:
+        return request
+    if not is_needed:
+        raise UsageError("the queries' groups apply with --group same or --group other only")
+    if count == 1 and np.ndim(groups) == 0 and not isinstance(groups, Iterator):  # type: ignore[arg-type]
+        groups = [groups]
+    return request._replace(askers=request.askers._replace(groups=group_keys(groups, count)))
+
+
+def with_radii(request: Request, within: object, count: int) -> Request:
+    """Give each of so many queries a radius of its own."""
+    radii = np.asarray(within)
+    if radii.dtype.kind not in "iuf" or radii.shape != (count,) or not (radii >= 0).all():
+        raise UsageError(
+            f"within must be a distance of 0 or more, or one for each of the {count} queries"
+        )
+    # A finite radius keeps the request a range, whose plans heed each query's own.
+    radii = np.minimum(radii.astype(np.float64), sys.float_info.max)
+    return request._replace(radius=float(radii.max(initial=0)), askers=Askers(radii=radii))
+
+
+def check_symmetric(request: Request) -> None:
+    """Pairs and components need neighbours that find each other."""
+    if request.k is not None:
+        raise UsageError("pairs and components need --within, and take no -k")
+    if request.rule and request.rule.one_per_group:
+        raise UsageError("--one-per-group does not apply to pairs and components: leave it out")
 
 
 def check_near_alone(k: int | None, exact: bool, **others: object) -> None:

@@ -21,6 +21,7 @@ class Recipe:
     expect: int = DEFAULT_EXPECT
     guarantee: Guarantee | None = None
     queries: np.ndarray | None = None  # Recall is calibrated on these.
+    group_column: str | None = None  # Queries and new points have their groups there too.
 
     @cached_property
     def job(self) -> Job:
@@ -33,6 +34,7 @@ class Recipe:
         return {
             "norm": self.space.to_document(),
             "column_names": self.columns,
+            "group_column": self.group_column,
             "seed": self.seed,
             "planning": {"method": self.method, "expect": self.expect, "queries": self.queries},
             "guarantee": self.guarantee and asdict(self.guarantee),
@@ -42,6 +44,7 @@ class Recipe:
     def from_document(cls, document: dict[str, Any]) -> Self:
         space, planning = space_from_document(document["norm"]), document["planning"]
         columns, guarantee = document["column_names"], document["guarantee"]
+        group_column = document.get("group_column")
         return cls(
             space,
             columns=None if columns is None else [str(name) for name in columns],
@@ -52,6 +55,7 @@ class Recipe:
             queries=None
             if planning["queries"] is None
             else dense_field(planning, "queries", space),
+            group_column=None if group_column is None else str(group_column),
         )
 
 

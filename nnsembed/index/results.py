@@ -1,12 +1,14 @@
 """Joining and reshaping the answers that segments give."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from nnsembed.arrays import NONE
+from nnsembed.arrays import NONE, first_in_row
+from nnsembed.labels import Labels
 from nnsembed.limits import require_memory
-from nnsembed.neighbours import Audit, Neighbours
+from nnsembed.neighbours import Audit, Frame, Neighbours
 
 
 def merged(parts: Sequence[Neighbours], k: int | None) -> Neighbours:
@@ -21,11 +23,12 @@ def merged(parts: Sequence[Neighbours], k: int | None) -> Neighbours:
     some = _combined(
         parts, lambda tables: np.hstack([each[is_open] for each in tables]), evaluations
     )
+    if some._groups is not None:
+        _blank_repeated_groups(some)
     is_padding = some.ids == NONE
     width = max(parts[0].ids.shape[1], int((~is_padding).sum(axis=1).max(initial=0)))
     width = min(width, k or width)
-    # As an unsigned number, padding comes after every id.
-    order = np.lexsort((some.ids.view(np.uint64), some.distances))[:, :width]
+    order = _nearest_first(some)[:, :width]
     best = np.arange(len(order))[:, None], order
 
     def with_the_best(tables: list[np.ndarray]) -> np.ndarray:
@@ -36,6 +39,19 @@ def merged(parts: Sequence[Neighbours], k: int | None) -> Neighbours:
     return _combined([padded(parts[0], width), some], with_the_best, evaluations)
 
 
+def _nearest_first(found: Neighbours) -> np.ndarray:
+    """As an unsigned number, padding comes after every id."""
+    return np.lexsort((found.ids.view(np.uint64), found.distances))
+
+
+def _blank_repeated_groups(found: Neighbours) -> None:
+    assert found._groups is not None
+    order = np.arange(len(found.ids))[:, None], _nearest_first(found)
+    is_kept = np.empty(found.ids.shape, bool)
+    is_kept[order] = first_in_row(found._groups[order], found.ids[order] != NONE)
+    found.ids[~is_kept], found.distances[~is_kept] = NONE, np.inf
+
+
 def stacked(parts: Sequence[Neighbours]) -> Neighbours:
     """Join equally wide answers to consecutive blocks of queries."""
     if len(parts) == 1:
@@ -44,10 +60,19 @@ def stacked(parts: Sequence[Neighbours]) -> Neighbours:
     return _combined(parts, np.vstack, evaluations)
 
 
-def only(found: Neighbours, queries: np.ndarray) -> Neighbours:
-    return _combined(
-        [found], lambda tables: tables[0][queries], found.distance_evaluations[queries]
-    )
+def presented(
+    found: Neighbours, frame: Frame, labels_of: Callable[[np.ndarray], Labels | None]
+) -> Neighbours:
+    """Make the answers that a caller gets, which have labels."""
+    table, is_real = None, found.ids != NONE
+    if frame.label_type and (labels := labels_of(found.ids[is_real])) is not None:
+        table = np.full(found.ids.shape, None)
+        table[is_real] = labels.at(np.arange(len(labels)))
+    return replace(found, labels=table, _frame=frame, _groups=None)
+
+
+def require_room(queries: int, k: int) -> None:
+    require_memory(32 * queries * k, f"{k} neighbours for each of {queries} queries")
 
 
 def padded(found: Neighbours, k: int | None) -> Neighbours:
@@ -55,10 +80,10 @@ def padded(found: Neighbours, k: int | None) -> Neighbours:
     count, width = found.ids.shape
     if k is None or k == width:
         return found
-    require_memory(32 * count * k, f"{k} neighbours for each of {count} queries")
+    require_room(count, k)
     shape = count, k - width
-    labels = None if found.labels is None else np.full(shape, None)
-    padding = Neighbours(np.full(shape, NONE), np.full(shape, np.inf), np.empty(0), labels)
+    groups = None if found._groups is None else np.zeros(shape, np.int64)
+    padding = Neighbours(np.full(shape, NONE), np.full(shape, np.inf), np.empty(0), _groups=groups)
     return _combined([found, padding], np.hstack, found.distance_evaluations)
 
 
@@ -77,18 +102,18 @@ def _combined(
     combine: Callable[[list[np.ndarray]], np.ndarray],
     evaluations: np.ndarray,
 ) -> Neighbours:
-    """Do the same to the tables of ids, distances and labels."""
-    labels = [part.labels for part in parts if part.labels is not None]
+    """Do the same to the tables of ids, distances and groups."""
+    groups = [part._groups for part in parts if part._groups is not None]
     ids, distances = (
         combine([part.ids for part in parts]),
         combine([part.distances for part in parts]),
     )
-    named = combine(labels) if labels else None
-    return Neighbours(ids, distances, evaluations, named, _weakest_audit(parts))
+    audit, keys = weakest_audit(part.audit for part in parts), combine(groups) if groups else None
+    return Neighbours(ids, distances, evaluations, audit=audit, _groups=keys)
 
 
-def _weakest_audit(parts: Sequence[Neighbours]) -> Audit | None:
+def weakest_audit(parts: Iterable[Audit | None]) -> Audit | None:
     """Give the lowest recall among the parts, and the most that any had to raise its effort."""
-    if not (audits := [part.audit for part in parts if part.audit]):
+    if not (audits := [audit for audit in parts if audit]):
         return None
     return min(audits)._replace(effort_factor=max(audit.effort_factor for audit in audits))

@@ -14,13 +14,14 @@ from nnsembed.planning.choice import build_methods
 from nnsembed.planning.exponents import OtherExponent
 from nnsembed.planning.job import Job
 from nnsembed.planning.method import Builder, Methods, TypicalDistance
-from nnsembed.planning.plans import Batch, Chosen, Request
+from nnsembed.planning.plans import Askers, Batch, Chosen, Request
 from nnsembed.planning.refining import request_for_bounds, search_and_refine
 from nnsembed.planning.shared import SharedModel
 from nnsembed.progress import Progress
 from nnsembed.recall.distances import typical_distances
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.rules import Rules
 
 _FEWEST_FOR_A_TREE = 2048
 _MOST_EXPONENTS = 16  # Sparse rows keep only the latest, whose postings are as large as the rows.
@@ -121,16 +122,32 @@ class Segment:
         mask[self.live] = chosen
         return mask
 
+    def batch_for(
+        self, images: Any, request: Request, threads: int, chosen: Chosen | None
+    ) -> Batch:
+        """Put the request's filter and rule in terms of these rows."""
+        (own_groups, own_ids, radii), rules = request.askers, None
+        if rule := request.rule:
+            rules = Rules(rule, self.rows.groups)
+            if rule.group and own_groups is not None:
+                rules = rules._replace(own_groups=own_groups)
+            if rule.gap is not None and own_ids is not None:
+                ends = np.column_stack([own_ids - rule.gap, own_ids + rule.gap + 1])
+                rules = rules._replace(barred=np.searchsorted(self.rows.ids, ends))
+        are_own = images is self.collection.points
+        return Batch(images, threads, self.among(chosen), radii, are_own, rules=rules)
+
     def search(self, queries: Any, request: Request, batch: Batch) -> Neighbours:
         """Answer checked `queries`. The batch holds their images, and the request's filter."""
-        methods = self._methods_for(request, batch.threads)
-        if request.p is not None or request.allow is not None:
-            request = request._replace(p=None, allow=None)
+        methods, audits = self._methods_for(request, batch.threads), list[Audit]()
+        request = request._replace(p=None, allow=None, askers=Askers())
         if methods.collection.space.gives_lower_bounds:
             answers = search_and_refine(methods, self.rows.points, queries, request, batch)
-            return self.rows.named(answers)
-        audits = list[Audit]()
-        found = self.rows.named(methods.search(request, batch._replace(audits=audits)))
+        else:
+            answers = methods.search(request, batch._replace(audits=audits))
+        found = self.rows.named(answers)
+        if (groups := batch.exclusive_groups) is not None:
+            found = replace(found, _groups=groups[answers.rows])
         return replace(found, audit=audits[0]) if audits else found
 
     def without(self, dropped: np.ndarray) -> Self:

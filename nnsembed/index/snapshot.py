@@ -13,12 +13,13 @@ from nnsembed.errors import UsageError
 from nnsembed.index import results
 from nnsembed.index.options import make_request
 from nnsembed.index.recipe import Recipe
-from nnsembed.index.rows import is_mask
+from nnsembed.index.rows import Tags, is_mask, placed
 from nnsembed.index.segment import Segment
 from nnsembed.index.union import Union
-from nnsembed.neighbours import Neighbours
+from nnsembed.labels import TEXT, common_type
+from nnsembed.neighbours import Frame, Neighbours
 from nnsembed.parallel import even_blocks
-from nnsembed.planning.plans import Batch, Request, RunOne
+from nnsembed.planning.plans import Batch, Chosen, Request, RunOne
 from nnsembed.spaces import Space
 from nnsembed.spaces.values import common_dtype
 
@@ -81,6 +82,21 @@ class Snapshot:
     def has_labels(self) -> bool:
         return self.segments[0].rows.labels is not None
 
+    def has_groups(self) -> bool:
+        return self.segments[0].rows.groups is not None
+
+    @cached_property
+    def frame(self) -> Frame:
+        types = [labels.type for each in self.segments if (labels := each.rows.labels)]
+        return Frame(self.next_id, (common_type(types) or TEXT) if types else None)
+
+    def tags_of(self, ids: np.ndarray) -> list[tuple[np.ndarray, Tags]]:
+        return [segment.rows.tags_of(ids) for segment in self.segments]
+
+    def allowed_ids(self, chosen: Chosen) -> np.ndarray:
+        masks = ((each, each.among(self._share_of(chosen, each))) for each in self.segments)
+        return np.concatenate([each.rows.ids[mask] for each, mask in masks])
+
     def hides_removed_rows(self) -> bool:
         return any(segment.live is not None for segment in self.segments)
 
@@ -111,13 +127,10 @@ class Snapshot:
             )
         else:
             images = space.prepare(queries, threads) if own is None else own.collection.points
-        asked = []
-        for segment in segments:
-            chosen = request.allow
-            chosen = self._share_of(chosen, segment) if is_mask(chosen) else chosen
-            asked.append(
-                (segment, Batch(images, threads, segment.among(chosen), None, segment is own))
-            )
+        asked = [
+            (each, each.batch_for(images, request, threads, self._share_of(request.allow, each)))
+            for each in segments
+        ]
         if request.asks_for_recall and len(asked) > 1 and len(queries) >= _FEWEST_TO_SCOUT:
             asked.sort(key=lambda pair: _remoteness(pair[0], pair[1], queries, request))
         found = None
@@ -126,8 +139,10 @@ class Snapshot:
         assert found
         return found
 
-    def _share_of(self, mask: np.ndarray, segment: Segment) -> np.ndarray:
-        """Cut out a segment's entries, from a mask over the live points of the whole index."""
+    def _share_of(self, mask: Chosen | None, segment: Segment) -> Chosen | None:
+        """Cut out a segment's entries, if it is a mask over the live points of the whole index."""
+        if not is_mask(mask):
+            return mask
         is_union = segment not in self.segments
         starts = accumulate(map(len, self.segments), initial=self.start)
         parts = [
@@ -162,10 +177,14 @@ class Snapshot:
                 return None
         except TypeError:  # An option cannot be hashed, or an array has a dtype of its own.
             return None
-        found = first.rows.named(answers)
+        found = first.rows.named(answers, self.frame)
         for segment in later:
             queries = query.reshape(1, -1).astype(np.float64)
             found = improved(found, segment, queries, request, Batch(queries, 1, segment.live))
+        if later or self.frame.label_type:
+            return results.presented(
+                found, self.frame, lambda ids: placed(self.tags_of(ids)).labels
+            )
         return found
 
     @cached_property

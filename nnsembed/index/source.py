@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from nnsembed.errors import DataError
-from nnsembed.index.labels import Labels
-from nnsembed.index.rows import Rows
+from nnsembed.index.rows import Rows, Tags
 from nnsembed.index.segment import Segment
 from nnsembed.parallel import equal_parts, row_blocks
 from nnsembed.spaces import Space
@@ -30,14 +29,14 @@ class Source:
     is_converted: bool = True  # If not, the rows are views of the given points.
 
     @classmethod
-    def given(cls, space: Space, points: Any, labels: Labels | None, is_kept: bool = False) -> Self:
+    def given(cls, space: Space, points: Any, tags: Tags, is_kept: bool = False) -> Self:
         """Number a user's unchecked points. Kept ones are copied if the user could change them."""
 
         def rows(part: slice) -> Rows:
             checked = space.check(points[part], part.start)
             if is_kept and not space.is_sparse:
                 checked = detached(checked, points)
-            return Rows.numbered(checked, labels and labels.only(part), part.start)
+            return Rows.numbered(checked, tags.only(part), part.start)
 
         def sample(places: np.ndarray) -> Any:
             try:

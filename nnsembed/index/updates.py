@@ -11,8 +11,7 @@ from nnsembed.errors import DataError, UsageError, warn_caller
 from nnsembed.index import merge_policy
 from nnsembed.index.building import Keep, build_snapshot, cut_for, in_memory, may_share
 from nnsembed.index.document import spilled
-from nnsembed.index.labels import Labels
-from nnsembed.index.rows import Rows, unknown_id
+from nnsembed.index.rows import Rows, Tags, unknown_id
 from nnsembed.index.segment import Segment
 from nnsembed.index.snapshot import Snapshot
 from nnsembed.index.source import Source, is_large
@@ -27,9 +26,9 @@ class Update:
     threads: int
     folder: Path | None = None  # The rebuilt segments of large data wait there, not in memory.
 
-    def adding(self, points: Any, labels: Labels | None, replaces: bool) -> Snapshot:
-        old, segments = self.old, list(self.old.segments)
-        _check_labels(labels, old.has_labels(), replaces)
+    def adding(self, points: Any, tags: Tags, replaces: bool) -> Snapshot:
+        old, segments, labels = self.old, list(self.old.segments), tags.labels
+        _check_tags(tags, old, replaces)
         if not old.recipe.space.is_sparse:
             points = stored_like(old.dtype, points)
         if labels:
@@ -42,7 +41,7 @@ class Update:
                     f"some labels were there already ({len(known):,} in all, such as "
                     f"{min(known)!r:.80}), and now name several points: --replace replaces those"
                 )
-        new = Rows.numbered(points, labels, old.next_id)
+        new = Rows.numbered(points, tags, old.next_id)
         return self._settled([*segments, new], old.next_id + len(new))
 
     def removing(self, chosen: Chosen, ignores_missing: bool) -> Snapshot:
@@ -140,13 +139,16 @@ def _has_drifted(snapshot: Snapshot) -> bool:
     return merge_policy.has_drifted(shared.points, remaining, len(snapshot) - remaining, unsuited)
 
 
-def _check_labels(labels: Labels | None, has_labels: bool, replaces: bool) -> None:
-    if replaces and not has_labels:
+def _check_tags(tags: Tags, old: Snapshot, replaces: bool) -> None:
+    if replaces and not old.has_labels():
         raise UsageError("--replace goes by labels, and the index has none")
-    if has_labels and labels is None:
-        raise DataError("the index has labels, so new points need them too: pass --labels")
-    if labels is not None and not has_labels:
-        raise DataError("the index has no labels, so new points cannot have any")
+    for name, given, is_due in zip(
+        Tags._fields, tags, (old.has_labels(), old.has_groups()), strict=True
+    ):
+        if is_due and given is None:
+            raise DataError(f"the index has {name}, so new points need them too: pass --{name}")
+        if given is not None and not is_due:
+            raise DataError(f"the index has no {name}, so new points cannot have any")
 
 
 def _labels_at(segments: list[Segment], masks: list[np.ndarray]) -> set[str]:

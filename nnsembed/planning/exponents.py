@@ -48,7 +48,7 @@ class OtherExponent:
         """Only a plain request for a recall gets a calibration. Filters and ranges are exact."""
         k = request.k
         is_plain = request.allow is None and request.radius == np.inf and request.effort is None
-        if not (k and is_plain and 0 < request.recall < 1):
+        if not (k and is_plain and not request.rule and 0 < request.recall < 1):
             return self.methods
         if k not in self._by_k:
             job = self.job._replace(request=Request(k), method=self.methods.forced)

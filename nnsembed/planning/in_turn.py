@@ -44,7 +44,7 @@ class InTurn(Method):
         return Plan(
             plans[0].name,
             sum(plan.cost for plan in plans),
-            partial(self._search, request._replace(share=1.0)),
+            partial(self._search, request._replace(share=1.0, rule=None)),
             cost_in_batch=sum(min(plan.cost, plan.cost_in_batch) for plan in plans),
         )
 
@@ -53,10 +53,12 @@ class InTurn(Method):
         for part in self.parts:
             rows = slice(start, start + len(part.collection.points))
             allowed = None if batch.allowed is None else batch.allowed[rows]
-            own = part.search(request, batch._replace(allowed=allowed, are_own=False))
+            rules = batch.rules and batch.rules.among(rows)
+            own = part.search(request, batch._replace(allowed=allowed, are_own=False, rules=rules))
             own = own._replace(rows=np.where(own.rows == NONE, own.rows, own.rows + start))
             width = found.rows.shape[1] + own.rows.shape[1]
-            found, start = found.padded(min(width, request.k or width)).merged(own), rows.stop
+            found = found.padded(request.width_among(width)).merged(own, batch.exclusive_groups)
+            start = rows.stop
             if request.k is None:
                 found = found.keep(found.rows != NONE)
             elif request.c == 1 and found.rows.shape[1] == request.k:

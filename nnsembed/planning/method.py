@@ -17,8 +17,9 @@ from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.model.model import Model
 from nnsembed.model.sorting import sorted_by_clusters
 from nnsembed.planning.job import Job
-from nnsembed.planning.plans import Batch, Plan, Request
+from nnsembed.planning.plans import FEWEST_AUDITED, Batch, Plan, Request
 from nnsembed.planning.probes import affordable_probes
+from nnsembed.planning.rules import in_large_groups, with_depth
 from nnsembed.progress import Progress
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
@@ -168,8 +169,9 @@ class Methods:
 
     def fitted(self, request: Request) -> Request:
         """Make the request ask for no more points than its filter passes."""
-        eligible = max(1, round(request.share * len(self.collection.points)))
-        k = request.k or (None if request.radius < math.inf else eligible)
+        share = 1 if request.rule else request.share  # A rule's share is only an average.
+        eligible = max(1, round(share * len(self.collection.points)))
+        k = request.k or (None if request.radius < math.inf else request.width_among(eligible))
         return request._replace(k=k and min(k, eligible))
 
     def search(self, request: Request, batch: Batch) -> Answers:
@@ -179,7 +181,31 @@ class Methods:
             request = request._replace(share=eligible / len(batch.allowed))
         if not (len(batch.queries) and request.share):
             return Answers.none(len(batch.queries), 0)
+        if batch.rules:
+            return self._search_by_rule(request, batch)
         return self.plan(request).run(batch)
+
+    def _search_by_rule(self, request: Request, batch: Batch) -> Answers:
+        """A query that stays within a small group is best answered exactly, among its members."""
+        assert batch.rules
+        rule, count = batch.rules.rule, len(batch.queries)
+        if rule.group != "same":
+            return self._search_to_depth(request._replace(rule=rule), batch)
+        shares, found = batch.rules.own_shares(), []
+        is_large = in_large_groups(shares)
+        if np.count_nonzero(is_large) < FEWEST_AUDITED <= count and request.asks_for_recall:
+            is_large[:] = False  # No audit would vouch for their part of the batch's recall.
+        for methods, chosen in (self, is_large), (self.exact, ~is_large):
+            if (chosen := chosen & (shares > 0)).any():
+                # It is rounded, so that few plans are made.
+                share = request.share * 2.0 ** round(math.log2(shares[chosen].mean()))
+                part = batch.only(chosen)._replace(audits=batch.audits)
+                asked = request._replace(rule=rule, share=share)
+                found.append((chosen, methods._search_to_depth(asked, part)))
+        return Answers.gathered(count, found)
+
+    def _search_to_depth(self, request: Request, batch: Batch) -> Answers:
+        return self.plan(with_depth(self.fitted(request), batch, self.glance)).run(batch)
 
     def glance(self, k: int) -> Plan | None:
         return next(filter(None, (method.glance(k) for method in self.built[::-1])), None)

@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnsembed import progress
 from nnsembed.arrays import Answers
 from nnsembed.neighbours import Audit
 from nnsembed.parallel import blocks, ordered_map
 from nnsembed.spaces.collection import ROUNDED_UP
+from nnsembed.spaces.rules import Rule, Rules
 
 DEFAULT_K, DEFAULT_RECALL = 10, 0.95
+FEWEST_AUDITED = 100  # An audit would cost a smaller batch more than a generous effort does.
 
 _NS_PER_BLOCK = 1e8  # This is short enough to handle a signal promptly, and to share among threads.
 _LEAST_NS_PER_THREAD = 3e5  # Less would be done before a thread had started.
@@ -21,10 +24,23 @@ _VALUES_PER_BLOCK = 1 << 17  # Each pass over a block of queries then stays in c
 Chosen = np.ndarray | set[str]
 
 
+class Askers(NamedTuple):
+    """What is known of each query beside its point. Each array has an entry for every query."""
+
+    groups: np.ndarray | None = None
+    ids: np.ndarray | None = (
+        None  # The queries are the index's own points, and must not find these.
+    )
+    radii: np.ndarray | None = None  # The request's radius is the largest of them.
+
+    def only(self, chosen: slice | np.ndarray) -> "Askers":
+        return Askers(*(None if each is None else each[chosen] for each in self))
+
+
 class Request(NamedTuple):
     """The checked options of a query.
 
-    A segment resolves `p` and `allow` before it plans, so its methods see only the `share`.
+    A segment resolves `p`, `allow` and `askers` into a batch, so its methods never see those.
     """
 
     k: int | None  # None asks for all the points within the radius.
@@ -37,6 +53,16 @@ class Request(NamedTuple):
     allow: Chosen | None = None
     share: float = 1.0  # The filter passes this share of the rows.
     boost: float = 1.0  # An audit of earlier queries has multiplied the effort by this.
+    rule: Rule | None = None
+    askers: Askers = Askers()
+    cap: int | None = None  # With no k, a query that has more points in range may stop at so many.
+
+    def only(self, queries: slice | np.ndarray) -> "Request":
+        return self._replace(askers=self.askers.only(queries))
+
+    def width_among(self, count: int) -> int:
+        """Tell how many of `count` points a query has to find at most."""
+        return min(count, self.k or self.cap or count)
 
     @property
     def exactly(self) -> "Request":
@@ -50,7 +76,7 @@ class Request(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether it asks for the k nearest of all points, with no range or filter."""
-        return self.share == 1 and self.radius == math.inf
+        return self.share == 1 and self.radius == math.inf and self.rule is None
 
 
 class Batch(NamedTuple):
@@ -63,10 +89,17 @@ class Batch(NamedTuple):
     are_own: bool = False  # Query i is then row i of the collection.
     may_retry: bool = True  # If not, an approximate search only flags its doubtful answers.
     audits: list[Audit] | None = None  # A plan that audits the batch reports here.
+    rules: Rules | None = None
 
     def only(self, chosen: slice | np.ndarray) -> "Batch":
         radii = None if self.radii is None else self.radii[chosen]
-        return Batch(self.queries[chosen], self.threads, self.allowed, radii, False, self.may_retry)
+        shared = self.threads, self.allowed, radii, False, self.may_retry
+        return Batch(self.queries[chosen], *shared, None, self.rules and self.rules.only(chosen))
+
+    @property
+    def exclusive_groups(self) -> np.ndarray | None:
+        """The group of each row, if an answer may hold only one row of each."""
+        return self.rules.row_groups if self.rules and self.rules.rule.one_per_group else None
 
     def bounded_by(self, distances: np.ndarray) -> "Batch":
         """Shorten each radius to a distance that was found, with room for a tie's rounding."""
@@ -114,7 +147,8 @@ def in_blocks(
     size = int(max(1, min(most, own, _NS_PER_BLOCK // cost, most_values // values)))
     if size >= count:
         return answer(slice(count))
-    parts = blocks(count, size)
-    return Answers.gathered(
-        count, list(zip(parts, ordered_map(answer, parts, threads), strict=True))
-    )
+    parts, found = blocks(count, size), []
+    for part, answers in zip(parts, ordered_map(answer, parts, threads), strict=True):
+        found.append((part, answers))
+        progress.searched(part.stop, count)
+    return Answers.gathered(count, found)

@@ -57,10 +57,11 @@ def _each_pair_once(measure: PairDistances, count: int) -> PairDistances:
 
 
 def _measured(
-    measure: PairDistances, queries: np.ndarray, rows: np.ndarray, radius: float
+    measure: PairDistances, queries: np.ndarray, rows: np.ndarray, radii: np.ndarray
 ) -> Answers:
-    """Keep those of each query's `rows` that lie within the radius."""
+    """Keep those of each query's `rows` that lie within its radius."""
     distances, listed = np.full(rows.shape, np.inf), np.nonzero(rows != NONE)
+    radius = radii[queries, None]
     distances[listed] = measure(queries[listed[0]], rows[listed])
     is_beyond = (rows == NONE) | (distances / ROUNDED_UP > radius)
     rows = np.where(is_beyond, NONE, rows)
@@ -70,8 +71,10 @@ def _measured(
 
 
 def _search(methods: Methods, measure: PairDistances, batch: Batch, request: Request) -> Answers:
-    radius, c = request.radius, 1 if request.recall else request.c
-    some, most = np.arange(len(batch.queries)), batch.radii_within(radius)
+    c, groups = 1 if request.recall else request.c, batch.exclusive_groups
+    some, most = np.arange(len(batch.queries)), batch.radii_within(request.radius)
+    if rules := batch.rules:  # A group's lowest bound need not be that of its nearest point.
+        batch = batch._replace(rules=rules._replace(rule=rules.rule._replace(one_per_group=False)))
     reach, count = most.copy(), len(methods.collection.points)
 
     def bounds_for(some: np.ndarray, count: int) -> Answers:
@@ -79,8 +82,9 @@ def _search(methods: Methods, measure: PairDistances, batch: Batch, request: Req
         return methods.search(Request(count), batch.only(some)._replace(radii=radii))
 
     if request.k is None:
-        found = _measured(measure, some, bounds_for(some, count).rows, radius)
-        return found.keep(found.rows != NONE)
+        found = _measured(measure, some, bounds_for(some, count).rows, most)
+        found = found.keep(rules.passes(found.rows) if rules else found.rows != NONE)
+        return found.keep(found.rows != NONE, request.width_among(found.rows.shape[1]))
     k = min(request.k, count)
     found, done, wanted = Answers.none(len(some), k), 0, _FIRST_BOUNDS * k
     while len(some):
@@ -89,8 +93,8 @@ def _search(methods: Methods, measure: PairDistances, batch: Batch, request: Req
         while done < rows.shape[1]:  # Each step shortens the reach.
             step = slice(done, done := min(rows.shape[1], max(done + k, done * 3 // 2)))
             is_open = bounds[:, step] <= reach[some, None]
-            more = _measured(measure, some, np.where(is_open, rows[:, step], NONE), radius)
-            best = found.only(some).merged(more)
+            more = _measured(measure, some, np.where(is_open, rows[:, step], NONE), most)
+            best = found.only(some).merged(more, groups)
             found.rows[some], found.distances[some], found.evaluations[some] = best
             reach[some] = np.minimum(most[some], best.distances[:, -1] / c)
         if rows.shape[1] < wanted:

@@ -10,11 +10,12 @@ import numpy as np
 
 from nnsembed.arrays import Answers
 from nnsembed.planning.method import Method, Methods, TypicalDistance
-from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Batch, Plan, Request
-from nnsembed.recall.audit import FEWEST_AUDITED, Auditor, Ladder
+from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, FEWEST_AUDITED, Batch, Plan, Request
+from nnsembed.recall.audit import Auditor, Ladder
 from nnsembed.recall.curves import Calibration
 from nnsembed.recall.exact import certified, search_in_cache_order, settled, settled_own
 from nnsembed.recall.ranges import first_request, range_search
+from nnsembed.recall.ruled import ruled_search
 from nnsembed.recall.top_k import TopK
 from nnsembed.spaces import Space
 
@@ -50,6 +51,8 @@ class ApproximateMethod(Method):
         exact = earlier.exact
         if request.radius < np.inf and request.c > 1:
             return None
+        if request.rule and request.radius < np.inf and not self._scout(request, exact):
+            return None
         if request.boost == np.inf or not (usual := self._search_at(request, exact, request.boost)):
             return self._head_start(exact, request)
         unaudited = self._cautious(usual, request, exact) if request.asks_for_recall else usual
@@ -71,9 +74,13 @@ class ApproximateMethod(Method):
         method = self if factor == 1 and retries else self.widened(factor, retries)
         # A request that only `c` binds starts from the default search.
         request = request._replace(recall=request.recall or DEFAULT_RECALL)
+        offer = partial(method._search_without_rule, exact)
+        return ruled_search(offer, exact, request) if request.rule else offer(request)
+
+    def _search_without_rule(self, exact: Methods, request: Request) -> TopK | None:
         if request.radius == np.inf:
-            return method.top_k(request, exact)
-        return range_search(partial(method.top_k, exact=exact), self.calibration, exact, request)
+            return self.top_k(request, exact)
+        return range_search(partial(self.top_k, exact=exact), self.calibration, exact, request)
 
     def _cautious(self, usual: TopK, request: Request, exact: Methods) -> TopK:
         """Widen the search as far as the budget goes, for queries that no audit will check."""
@@ -99,16 +106,23 @@ class ApproximateMethod(Method):
         return certified(exact, request, batch, answers) if request.c > 1 else answers
 
     def _ladder(self, usual: TopK, exact: Methods, request: Request) -> Ladder:
-        scout: TopK | None = usual
-        if request.radius < np.inf:
-            scout = self._search_at(first_request(self.calibration, request), exact, request.boost)
+        scout = usual if request.radius == np.inf else self._scout(request, exact)
         assert scout
         return Ladder(
             partial(self._search_at, request, exact),
             scout,
-            partial(self.calibration.is_like, share=request.share),
+            partial(self._is_familiar, request),
             partial(self._search_exactly, exact, request.exactly),
         )
+
+    def _scout(self, request: Request, exact: Methods) -> TopK | None:
+        """Offer the first search of a range, whose distances tell what the queries are like."""
+        first = first_request(self.calibration, request._replace(rule=None))
+        return self._search_at(first, exact, request.boost)
+
+    def _is_familiar(self, request: Request, distances: np.ndarray) -> bool:
+        """No calibration speaks for the points that a rule has picked."""
+        return not request.rule and self.calibration.is_like(distances, request.share)
 
     def _search_exactly(self, exact: Methods, request: Request, batch: Batch) -> Answers:
         return (self._head_start(exact, request) or exact.plan(request)).run(batch)

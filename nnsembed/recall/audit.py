@@ -24,8 +24,6 @@ from nnsembed.recall.exact import settled, settled_own
 from nnsembed.recall.sample import Sample
 from nnsembed.recall.top_k import Tentative, TopK
 
-FEWEST_AUDITED = 100  # An audit would cost a smaller batch more than a generous effort does.
-
 _FIRST_PILOT = 12  # A dear pilot starts with these, and stops if most are doubtful.
 _PILOT_SIZES, _PILOT_SHARE = (100, 1024), 1 / 4
 _WHOLE_PILOT_GAIN = 7  # A small batch is all pilot, if exact answers cost so many times as much.

@@ -40,7 +40,7 @@ def certified(exact: Methods, request: Request, batch: Batch, found: Answers) ->
     """
     request = request._replace(recall=0.0, effort=None)
     batch = batch.bounded_by(found.distances[:, -1] / request.c)
-    return found.merged(search_in_cache_order(exact, request, batch, found))
+    return found.merged(search_in_cache_order(exact, request, batch, found), batch.exclusive_groups)
 
 
 def search_in_cache_order(

@@ -28,14 +28,15 @@ def range_search(
     exact: Methods,
     request: Request,
 ) -> TopK | None:
-    radius, first = request.radius, first_request(calibration, request)
+    first = first_request(calibration, request)
     if (search := top_k(first)) is None:
         return None
 
     def run(batch: Batch) -> Tentative:
         answers, doubtful = search.run(batch).flagged()
-        is_full = ~doubtful & _may_have_more(answers, request)
-        counts = _foretold_counts(answers.distances[is_full], radius, calibration.growth)
+        radii = batch.radii_within(request.radius)
+        is_full = ~doubtful & _may_have_more(answers, radii, request)
+        counts = _foretold_counts(answers.distances[is_full], radii[is_full], calibration.growth)
         for count in np.unique(counts).tolist():
             asked, chosen = _for_count(request, count), np.flatnonzero(is_full)[counts == count]
             doubtful[chosen] = True
@@ -43,11 +44,11 @@ def range_search(
             wider = top_k(asked)
             if wider and (exact.forced or wider.cost < exact.plan(asked).cost / 2):
                 found, unsure = wider.run(batch.only(chosen)).flagged()
-                doubtful[chosen] = unsure | _may_have_more(found, request)
+                doubtful[chosen] = unsure | _may_have_more(found, radii[chosen], request)
                 answers = answers.replaced(chosen, found)
         # Only the metric can say whether rounding has put a point just beyond the radius.
-        beyond = answers.distances > radius
-        doubtful |= (beyond & (answers.distances / ROUNDED_UP <= radius)).any(axis=1)
+        beyond = answers.distances > radii[:, None]
+        doubtful |= (beyond & (answers.distances / ROUNDED_UP <= radii[:, None])).any(axis=1)
         answers = settled(exact, request, batch, Tentative(answers.keep(~beyond), doubtful))
         return Tentative(answers.keep(answers.rows != NONE), None)
 
@@ -61,18 +62,19 @@ def first_request(calibration: Calibration, request: Request) -> Request:
 
 
 def _for_count(request: Request, count: float) -> Request:
-    k = min(max(_FEWEST, math.ceil(_ROOM * count)), request.k or math.inf)
-    return request._replace(k=int(k), radius=math.inf)
+    k = min(max(_FEWEST, math.ceil(_ROOM * count)), request.k or request.cap or math.inf)
+    return request._replace(k=int(k), radius=math.inf, cap=None)
 
 
-def _may_have_more(answers: Answers, request: Request) -> np.ndarray:
+def _may_have_more(answers: Answers, radii: np.ndarray, request: Request) -> np.ndarray:
     width = answers.rows.shape[1]
-    return (answers.distances[:, width * 4 // 5] <= request.radius) & (width != request.k)
+    has_reached_cap = (width == request.cap) & (answers.distances[:, -1] <= radii)
+    return (answers.distances[:, width * 4 // 5] <= radii) & (width != request.k) & ~has_reached_cap
 
 
-def _foretold_counts(distances: np.ndarray, radius: float, growth: float) -> np.ndarray:
+def _foretold_counts(distances: np.ndarray, radii: np.ndarray, growth: float) -> np.ndarray:
     """The counts are rounded up to powers of two, so that queries can share a search."""
     with np.errstate(all="ignore"):
-        doublings = np.log2(radius / distances[:, -1]) / growth + np.log2(distances.shape[1])
+        doublings = np.log2(radii / distances[:, -1]) / growth + np.log2(distances.shape[1])
     least = math.log2(distances.shape[1])
     return 2 ** np.ceil(np.nan_to_num(doublings, nan=31).clip(least, 31))

@@ -66,7 +66,8 @@ class Sample:
             return
         batch = self._batch.only(self.places[known:count])
         if self._widely:
-            more = self._widely(self.places[known:count]).merged(found.only(slice(known, None)))
+            widely = self._widely(self.places[known:count])
+            more = widely.merged(found.only(slice(known, None)), batch.exclusive_groups)
         elif self._request.radius == math.inf:
             more = self._exact.run(batch.bounded_by(found.distances[known:, -1]))
         else:

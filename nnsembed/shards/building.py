@@ -10,8 +10,8 @@ import numpy as np
 from nnsembed.errors import warn_caller
 from nnsembed.formats.spool import discard, remove_left_spools, spooled
 from nnsembed.index.building import fit_shared
-from nnsembed.index.labels import Labels
 from nnsembed.index.recipe import Recipe
+from nnsembed.index.rows import Tags
 from nnsembed.index.source import Source
 from nnsembed.index.union import Shared
 from nnsembed.parallel import row_blocks, thread_count
@@ -28,13 +28,13 @@ def build_shards(
     path: Path,
     recipe: Recipe,
     points: Any,
-    labels: Labels | None,
+    tags: Tags,
     count: int,
     scheduler: str | None,
     threads: int | None,
     progress: Progress,
 ) -> ShardedIndex:
-    workers, source = workers_at(scheduler), Source.given(recipe.space, points, labels)
+    workers, source = workers_at(scheduler), Source.given(recipe.space, points, tags)
     if count > (total := len(points)):
         warn_caller(f"{total} points cannot fill {count} shards: each gets a shard of its own")
     parts, shards = source.cut(count), list[Shard]()
@@ -49,7 +49,7 @@ def build_shards(
         jobs = []
         for number, part in enumerate(parts):
             rows = FileRows.of(points[part]) if is_sent else points[part]
-            jobs.append(ShardJob(number, part.start, rows, labels and labels.only(part)))
+            jobs.append(ShardJob(number, part.start, rows, tags.only(part)))
         with progress.stage("building shards", len(jobs)):
             for part, shard in zip(parts, workers.run(Order.build, order, jobs), strict=True):
                 shards.append(shard)

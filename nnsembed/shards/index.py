@@ -12,9 +12,10 @@ from nnsembed.errors import DataError, UsageError
 from nnsembed.index import Index, results
 from nnsembed.index.description import describe, summed, weakest
 from nnsembed.index.index import search_snapshot
+from nnsembed.index.own_points import OwnQueries
 from nnsembed.index.rows import Rows
 from nnsembed.index.snapshot import OWN_CELLS_PER_BLOCK, Snapshot
-from nnsembed.neighbours import Neighbours
+from nnsembed.neighbours import Frame, Neighbours
 from nnsembed.parallel import equal_parts, even_blocks
 from nnsembed.planning.plans import Request
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
@@ -26,7 +27,7 @@ from nnsembed.storage.container import read_document
 
 Result = TypeVar("Result")
 
-_SHARED_FACTS = "norm p weighted transform points shape dtype sparse labels seed method"
+_SHARED_FACTS = "norm p weighted transform points shape dtype sparse labels groups seed method"
 _PROMISED = "promise", "radius", "c", "success", "hash"
 _SENT_VALUES = 1 << 23  # So many numbers of the points travel at once.
 _FEWEST_FOR_A_WORKER = 2000  # Each worker audits its own queries, which fewer would not repay.
@@ -103,6 +104,17 @@ class ShardedIndex(Index):
                 self._snapshot = self._saved
             return self._snapshot
 
+    def _frozen(self) -> Index:
+        """No update reaches a cluster."""
+        return super()._frozen() if isinstance(self._workers, ThisProcess) else self
+
+    def _frame(self) -> Frame:
+        return super()._frame() if isinstance(self._workers, ThisProcess) else self._held_frame
+
+    @cached_property
+    def _held_frame(self) -> Frame:
+        return super()._frame()
+
     def _ask(self, question: Callable[[Snapshot], Result]) -> list[Result]:
         if isinstance(self._workers, ThisProcess):
             return super()._ask(question)
@@ -114,7 +126,7 @@ class ShardedIndex(Index):
             return super()._search(queries, request, threads)
         count = min(len(self._held[0]), max(1, len(queries) // _FEWEST_FOR_A_WORKER))
         questions = [
-            partial(search_snapshot, queries[part], request, threads)
+            partial(search_snapshot, queries[part], request.only(part), threads)
             for part in equal_parts(len(queries), count)
         ]
         found = [
@@ -128,7 +140,7 @@ class ShardedIndex(Index):
         assert not isinstance(self._workers, ThisProcess)
         return self._workers.hold(self._manifest)
 
-    def _own_queries(self, k: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray | None]]:
+    def _own_queries(self, k: int) -> Iterator[OwnQueries]:
         if isinstance(self._workers, ThisProcess):
             yield from super()._own_queries(k)
             return

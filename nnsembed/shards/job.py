@@ -11,9 +11,8 @@ import numpy as np
 from nnsembed._version import __version__
 from nnsembed.errors import DataError
 from nnsembed.index import document as index_file
-from nnsembed.index.labels import Labels
 from nnsembed.index.recipe import Recipe
-from nnsembed.index.rows import Rows
+from nnsembed.index.rows import Rows, Tags
 from nnsembed.index.segment import Segment
 from nnsembed.index.snapshot import Snapshot
 from nnsembed.index.union import Shared
@@ -31,7 +30,7 @@ class ShardJob(NamedTuple):
     number: int
     first_id: int
     rows: np.ndarray | SparseRows | FileRows
-    labels: Labels | None
+    tags: Tags
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ class Order:
         """Build a shard, unless an earlier run has. Running it twice at once does no harm."""
         given: Any = job.rows.read() if isinstance(job.rows, FileRows) else job.rows
         space, threads = self.recipe.space, thread_count(self.threads)
-        rows = Rows.numbered(space.check(given, job.first_id), job.labels, job.first_id)
+        rows = Rows.numbered(space.check(given, job.first_id), job.tags, job.first_id)
         # One forest is enough for the shards that share a model.
         planned = self.recipe.job._replace(is_first=not (self.model and job.number))
         return self.write(

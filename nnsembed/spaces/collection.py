@@ -14,6 +14,7 @@ from nnsembed.limits import MAX_POINTS, exceeds_memory
 from nnsembed.parallel import blocks
 from nnsembed.spaces.base import Space, widened
 from nnsembed.spaces.copies import find_copies
+from nnsembed.spaces.rules import Rules
 from nnsembed.spaces.stacked_points import StackedPoints
 from nnsembed.storage.container import array_field
 
@@ -121,9 +122,11 @@ class Collection:
         radii: np.ndarray,
         allowed: np.ndarray | None,
         *arguments: object,
+        rules: Rules | None = None,
     ) -> tuple[Answers, np.ndarray]:
         """Run a native search. Returns how many points it measured, and how much it scored."""
-        request = widened(queries, self.points), k, radii, EVERY_ROW if allowed is None else allowed
+        mask = EVERY_ROW if allowed is None else allowed
+        request = widened(queries, self.points), k, radii, mask, rules and rules.arrays
         rows, distances, measured, scored = kernel(self.native, request, *arguments)
         return Answers.of_flat(rows, distances, measured), scored
 

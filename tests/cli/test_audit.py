@@ -10,7 +10,7 @@ from support import cli, oracles
 
 import nnsembed
 from benchmarks import hard_cases
-from nnsembed.cli import answers
+from nnsembed.cli.queries import Queries, in_large_blocks
 
 CASE = hard_cases.blends(np.random.default_rng(0), 20_000, 2000)
 NOTE = "nnsembed: note: the usual effort could not be shown to reach the recall"
@@ -80,12 +80,12 @@ def test_a_file_in_many_small_parts_is_one_batch(files, tmp_path):
 
 def test_small_parts_are_not_all_held_at_once(monkeypatch):
     parts = np.split(CASE.queries, 40)
-    monkeypatch.setattr(answers, "_JOINED_BYTES", 4 * parts[0].nbytes)
-    assert [len(block) for block in answers._joined(parts)] == [400] * 5
+    monkeypatch.setattr("nnsembed.cli.queries._JOINED_BYTES", 4 * parts[0].nbytes)
+    assert [len(block) for block in in_large_blocks(map(Queries, parts))] == [400] * 5
 
 
 def test_ranges_in_small_blocks_are_audited_before_the_first_answer(files, table, monkeypatch):
-    monkeypatch.setattr("nnsembed.cli.answers._WORST_BLOCK_CELLS", 16 * len(CASE.points))
+    monkeypatch.setattr("nnsembed.cli.answers.RANGES_PER_BLOCK", 16)
     monkeypatch.setattr("nnsembed.recall.approximate._CAUTIONS", ())
     radius = np.median(np.sort(table)[:, 9])
     outcome = cli.run("query", *files[:2], "--within", radius)

@@ -144,7 +144,9 @@ def test_the_neighbour_graph_is_written_block_by_block(command, monkeypatch):
     run("build", "data.npy", "--expect", 2000).succeeded()
     asked, search = [], nnsembed.Index._search
     monkeypatch.setattr(
-        nnsembed.Index, "_search", lambda *given: asked.append(len(given[1])) or search(*given)
+        nnsembed.Index,
+        "_search",
+        lambda *given, **how: asked.append(len(given[1])) or search(*given, **how),
     )
     run(*command.split(), "--self", "-k", 5, "-o", "out/found.npz").succeeded()
     assert (sum(asked), max(asked) <= 500) == (COUNT, True)

@@ -13,6 +13,7 @@ import nnsembed
 from nnsembed import _native
 from nnsembed.index.inputs import check_input
 from nnsembed.index.one_step import one_step_index
+from nnsembed.index.rows import Tags
 from nnsembed.index.source import Source
 from nnsembed.methods.graph.settings import Settings
 from nnsembed.planning.plans import Request
@@ -134,7 +135,7 @@ def test_a_one_step_job_builds_only_what_its_queries_repay(name, queries, expect
     recipe, points = check_input(CASES[name][0], norm="lp", p=2, shape=None, transform=None)
     some = natural(999, 48, seed=5) if name == "natural" else points
     asked = np.resize(some, (queries, points.shape[1]))
-    source, request = Source.given(recipe.space, points, None), Request(10, 0.95)
+    source, request = Source.given(recipe.space, points, Tags()), Request(10, 0.95)
     assert main_method(one_step_index(recipe, source, asked, request, 1, Progress())) == expected
 
 

@@ -47,8 +47,7 @@ class BoxSearch {
         levels_(tree.levels()),
         power_(power),
         widest_(std::pow(double(tree.columns), 1 / p)),
-        nearest_(nearest),
-        lowest_(nearest.k()) {}
+        nearest_(nearest) {}
 
   // The rough k nearest are nearly always the true ones. If their true distances show that the
   // search stopped short, it is repeated out to those. Returns how many keys and boxes it scored.
@@ -59,11 +58,16 @@ class BoxSearch {
     for (size_t column = 0; column < tree_.columns; ++column)
       size = larger(size, std::abs(key[column]));
     rounding_ = float(size * widest_ * 0x1p-22) + kFinest;
-    const float covered = collect(radius, true);
-    nearest_.start(query, radius);
-    nearest_.consider(rows_);
-    if (threshold_for(nearest_.limit) <= covered) return scored_;
-    collect(nearest_.limit, false);
+    // The rough k nearest may lie in fewer than k groups, which then gives no radius at all.
+    for (size_t count = nearest_.k();; count *= 4) {
+      nearest_.start(query, radius);
+      const float covered = collect(radius, count);
+      nearest_.consider(rows_);
+      nearest_.settle();
+      if (threshold_for(nearest_.limit) <= covered) return scored_;
+      if (nearest_.is_full() || !nearest_.keeps_one_per_group()) break;
+    }
+    collect(nearest_.limit, tree_.rows.size());
     nearest_.start(query, radius);
     nearest_.consider(rows_);
     return scored_;
@@ -104,11 +108,12 @@ class BoxSearch {
     return score_of(length_of(score) * margin + 3 * rounding_);
   }
 
-  // Leaves in `rows_` all those that score up to the threshold that it returns.
-  float collect(double radius, bool shrinks) {
+  // Leaves in `rows_` all those that score up to the threshold that it returns. That shrinks
+  // towards the score of the `count`-th nearest.
+  float collect(double radius, size_t count) {
     threshold_ = threshold_for(radius);
-    shrinks_ = shrinks && nearest_.k() < tree_.rows.size();
-    lowest_.clear();
+    shrinks_ = count < tree_.rows.size();
+    lowest_.reset(count);
     count_ = 0;
     visit(levels_.size() - 1, 0);
     rows_.resize(count_);
@@ -224,8 +229,7 @@ class BoxSearch {
     const auto each = std::bit_cast<std::array<float, kFanOut>>(scores);
     for (; lanes; lanes &= lanes - 1) {
       const size_t lane = std::countr_zero(lanes), place = leaf * kFanOut + lane;
-      if (!nearest_.filter().allowed.empty() && !nearest_.filter().admits(tree_.rows[place]))
-        continue;
+      if (!nearest_.filter().passes_all() && !nearest_.filter().admits(tree_.rows[place])) continue;
       candidates_[count_++] = {each[lane], int32_t(place)};
       if (shrinks_) lowest_.insert(each[lane]);
     }
@@ -237,7 +241,7 @@ class BoxSearch {
   Power power_;
   double widest_;  // The norm of a row of ones.
   Nearest& nearest_;
-  Lowest lowest_;
+  Lowest lowest_{1};
   const float* key_ = nullptr;
   float rounding_ = 0, threshold_ = 0;
   bool shrinks_ = false;

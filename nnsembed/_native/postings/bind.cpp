@@ -42,11 +42,12 @@ SparseIndex sparse_index(const SparseArrays& arrays, size_t width, double p,
 }
 
 nb::tuple search_postings(const SparseIndex& index, const SparseArrays& arrays, size_t k,
-                          const Row<const double>& radii, const Row<const bool>& allowed) {
+                          const Row<const double>& radii, const Row<const bool>& allowed,
+                          const RuleArrays& rules) {
   const SparseRows queries = open_rows(arrays);
   require_shapes(radii.size() == queries.size());
   Search search(std::make_unique<SparseMetric>(index.points, queries, index.norm),
-                {{}, view(allowed)}, k, view(radii));
+                {{}, view(allowed)}, k, view(radii), rules);
   const auto search_all = [&](auto bounds) {
     Nearest nearest = search.nearest();
     for (size_t query = 0; query < queries.size(); ++query) {

@@ -133,7 +133,7 @@ void scan_tiles(Search& search, std::span<const int32_t> rows, size_t tile, auto
   std::vector<int32_t> admitted;
   for (size_t next = 0; next < rows.size() && search.size();) {
     for (admitted.clear(); next < rows.size() && admitted.size() < tile; ++next) {
-      if (nearest[0].filter().admits(rows[next])) admitted.push_back(rows[next]);
+      if (search.shared_filter().admits(rows[next])) admitted.push_back(rows[next]);
     }
     if (!admitted.empty()) consider(admitted, std::span(nearest));
   }

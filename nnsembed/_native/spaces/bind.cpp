@@ -44,14 +44,19 @@ bool are_finite(const AnyInput& array) {
 Search::Search(const Collection& collection, const SearchArrays& arrays)
     : Search(collection.make_metric(collection.points, view(std::get<0>(arrays))),
              {view(collection.next_copy), view(std::get<3>(arrays))}, std::get<1>(arrays),
-             view(std::get<2>(arrays))) {
+             view(std::get<2>(arrays)), std::get<4>(arrays)) {
   require_shapes(radii_.size() == std::get<0>(arrays).shape(0));
 }
 
 Search::Search(std::unique_ptr<Metric> metric, Filter filter, size_t k,
-               std::span<const double> radii)
+               std::span<const double> radii, const RuleArrays& rules)
     : metric_(std::move(metric)), filter_(filter), k_(k), radii_(radii) {
   require_shapes(k > 0);
+  if (!rules) return;
+  const auto& [groups, own_groups, wants_own_group, keeps_one_per_group, barred] = *rules;
+  require_shapes((own_groups.size() == 0 || own_groups.size() == size()) && barred.shape(1) == 2 &&
+                 (barred.shape(0) == 0 || barred.shape(0) == size()));
+  rules_ = {view(groups), view(own_groups), wants_own_group, keeps_one_per_group, view(barred)};
 }
 
 std::vector<Nearest> Search::nearest_of_each() const {
@@ -122,18 +127,6 @@ void read_ahead(const Collection& collection, const Row<const int32_t>& rows) {
   advise();
 }
 
-// FNV-1a of each label, which lets a search for a few labels decode only those.
-void digest_labels(const Row<const int64_t>& starts, const Row<const uint8_t>& text,
-                   const Row<uint32_t>& digests) {
-  require_shapes(starts.size() == digests.size() + 1);
-  for (size_t label = 0; label < digests.size(); ++label) {
-    uint32_t digest = 0x811c9dc5;
-    for (const uint8_t byte : checked_slice(view(text), starts(label), starts(label + 1)))
-      digest = (digest ^ byte) * 0x01000193;
-    digests(label) = digest;
-  }
-}
-
 // Keeps every distance up to a radius.
 struct Within final : Sink {
   double* distances;
@@ -186,7 +179,6 @@ void bind_spaces(nb::module_& module) {
   define(module, "vectors", vectors);
   define(module, "with_more_points", with_more_points);
   define(module, "read_ahead", read_ahead, WithoutGil());
-  define(module, "digest_labels", digest_labels, WithoutGil());
   define(module, "distances", distances, WithoutGil());
   define(module, "rerank", rerank);
 }

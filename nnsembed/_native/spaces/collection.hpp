@@ -1,6 +1,8 @@
 // The stored points under their norm, and the form in which every search takes and returns arrays.
 #pragma once
 
+#include <nanobind/stl/optional.h>
+
 #include <functional>
 #include <memory>
 #include <optional>
@@ -24,18 +26,25 @@ struct Collection {
   std::vector<AnyTable> later_tables = {};  // They are held, so that they outlive the points.
 };
 
-// Queries, k, a radius for each query, and a flag for each row or none at all.
-using SearchArrays = std::tuple<Table<const double>, size_t, Row<const double>, Row<const bool>>;
+// The fields of `Rules`, if a request has any.
+using RuleArrays = std::optional<
+    std::tuple<Row<const int64_t>, Row<const int64_t>, bool, bool, Table<const int64_t>>>;
+
+// Queries, k, a radius for each query, a flag for each row or none at all, and the rules.
+using SearchArrays =
+    std::tuple<Table<const double>, size_t, Row<const double>, Row<const bool>, RuleArrays>;
 
 // One block of queries, and its answers so far.
 class Search {
  public:
   Search(const Collection& collection, const SearchArrays& arrays);
-  Search(std::unique_ptr<Metric> metric, Filter filter, size_t k, std::span<const double> radii);
+  Search(std::unique_ptr<Metric> metric, Filter filter, size_t k, std::span<const double> radii,
+         const RuleArrays& rules);
 
   size_t size() const { return radii_.size(); }
   double radius(size_t query) const { return radii_[query]; }
-  Nearest nearest() const { return {*metric_, filter_, k_}; }
+  const Filter& shared_filter() const { return filter_; }
+  Nearest nearest() const { return {*metric_, filter_, k_, rules_}; }
 
   // One for each query, all started.
   std::vector<Nearest> nearest_of_each() const;
@@ -49,6 +58,7 @@ class Search {
  private:
   std::unique_ptr<Metric> metric_;
   Filter filter_;
+  Rules rules_;
   size_t k_, width_ = 0;
   std::span<const double> radii_;
   std::vector<Neighbour> found_;

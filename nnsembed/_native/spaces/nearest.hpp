@@ -5,6 +5,7 @@
 
 #include "simd.hpp"
 #include "spaces/metric.hpp"
+#include "spaces/rules.hpp"
 
 namespace nnsembed {
 
@@ -13,6 +14,9 @@ namespace nnsembed {
 struct Filter {
   std::span<const int32_t> next_copy;  // The next equal row, or kNone. Empty if no two are equal.
   std::span<const bool> allowed;       // Empty if all are.
+  QueryRule rule = {};
+
+  bool passes_all() const { return allowed.empty() && rule.passes_all(); }
 
   int32_t after(int32_t row) const {
     if (next_copy.empty()) return kNone;
@@ -23,9 +27,9 @@ struct Filter {
 
   // The first allowed copy from `row` on, or kNone.
   int32_t first_allowed(int32_t row) const {
-    for (; row != kNone && !allowed.empty(); row = after(row)) {
-      require(size_t(row) < allowed.size(), "an id is out of bounds");
-      if (allowed[row]) break;
+    for (; row != kNone && !passes_all(); row = after(row)) {
+      require(allowed.empty() || size_t(row) < allowed.size(), "an id is out of bounds");
+      if ((allowed.empty() || allowed[row]) && rule.passes(row)) break;
     }
     return row;
   }
@@ -36,7 +40,7 @@ struct Filter {
     }
   }
 
-  bool admits(int32_t row) const { return allowed.empty() || first_allowed(row) != kNone; }
+  bool admits(int32_t row) const { return passes_all() || first_allowed(row) != kNone; }
 };
 
 struct Neighbour {
@@ -50,12 +54,14 @@ struct Neighbour {
 
 class Nearest final : public Sink {
  public:
-  Nearest(Metric& metric, Filter filter, size_t k) : metric_(metric), filter_(filter) {
+  Nearest(Metric& metric, Filter filter, size_t k, const Rules& rules = {})
+      : metric_(metric), filter_(filter), rules_(rules) {
     wanted = k;
   }
 
   size_t k() const { return wanted; }
-  bool is_full() const { return found_.size() == wanted; }
+  bool is_full() const { return (rules_.keeps_one_per_group ? groups_ : found_.size()) == wanted; }
+  bool keeps_one_per_group() const { return rules_.keeps_one_per_group; }
   const Filter& filter() const { return filter_; }
   int64_t measured() const { return measured_; }
 
@@ -63,7 +69,8 @@ class Nearest final : public Sink {
     require(radius >= 0, "a distance is not a number");
     query_ = query;
     limit = radius_ = radius;
-    measured_ = 0;
+    filter_.rule = rules_.of(query);
+    measured_ = 0, groups_ = 0;
     found_.clear();
     is_heap_ = false;
   }
@@ -75,8 +82,24 @@ class Nearest final : public Sink {
     if (!rows.empty()) metric_.measure(query_, rows, *this);
   }
 
+  // Keeps the best row of each of the k nearest groups. Until then the limit may be too wide.
+  void settle() {
+    if (!rules_.keeps_one_per_group) return;
+    const auto group_of = [&](const Neighbour& each) { return rules_.groups[each.row]; };
+    std::sort(found_.begin(), found_.end(), [&](const Neighbour& one, const Neighbour& other) {
+      return group_of(one) != group_of(other) ? group_of(one) < group_of(other) : one < other;
+    });
+    found_.erase(std::ranges::unique(found_, {}, group_of).begin(), found_.end());
+    groups_ = smaller(found_.size(), wanted);
+    if (groups_ < wanted) return;
+    std::nth_element(found_.begin(), found_.begin() + (wanted - 1), found_.end());
+    found_.resize(wanted);
+    limit = found_.back().distance;
+  }
+
   // Nearest first.
   std::vector<Neighbour>& finish() {
+    settle();
     std::sort(found_.begin(), found_.end());
     return found_;
   }
@@ -91,7 +114,16 @@ class Nearest final : public Sink {
     }
   }
 
+  bool offer_for_its_group(Neighbour candidate) {
+    if (candidate.distance > limit) return false;
+    require(size_t(candidate.row) < rules_.groups.size(), "an id is out of bounds");
+    found_.push_back(candidate);
+    if (found_.size() >= larger(wanted, groups_ + 1 + groups_ / 2)) settle();
+    return true;
+  }
+
   bool offer(Neighbour candidate) {
+    if (rules_.keeps_one_per_group) return offer_for_its_group(candidate);
     if (found_.size() < wanted) {
       found_.push_back(candidate);
       if (found_.size() < wanted) return true;
@@ -112,7 +144,9 @@ class Nearest final : public Sink {
 
   Metric& metric_;
   Filter filter_;
+  Rules rules_;
   size_t query_ = 0;
+  size_t groups_ = 0;  // So many were kept when it last settled.
   double radius_ = kInfinity;
   int64_t measured_ = 0;
   bool is_heap_ = false;

@@ -11,6 +11,7 @@ from nnsembed.formats.columns.selection import select
 from nnsembed.formats.source import Source
 from nnsembed.formats.stacks import rows_per_block, spell_label
 from nnsembed.formats.table import ReadOptions, Table
+from nnsembed.labels import WHOLE, is_whole
 
 Batches = Callable[[int, list[str]], Iterator[Any]]
 """Starts at the first row, given the most rows in a batch and the columns that are wanted."""
@@ -22,7 +23,7 @@ def batch_tables(
     source: Source, schema: Any, batches: Batches, options: ReadOptions
 ) -> Iterator[Table]:
     """`FILE:NAME` picks a column, as --columns does."""
-    from nnsembed.formats.arrow.fields import fields_of
+    from nnsembed.formats.arrow.fields import fields_of, label_type
     from nnsembed.formats.arrow.values import PointReader
 
     if len(set(schema.names)) < len(schema.names):
@@ -38,16 +39,23 @@ def batch_tables(
             for batch in batches(rows_per_block(1), [field.path[0]]):
                 yield Table(np.array(_labels(field.of(batch)), str))
             return
-    coordinates, label, names, _ = selection = select(columns, options)
+    selection = select(columns, options)
+    coordinates, label, group = selection.coordinates, selection.label, selection.group
     index = _row_index(source, schema, batches, options) if label is None else None
     reader = PointReader(columns, [fields[column] for column in coordinates], selection)
-    wanted = coordinates if label is None else [*coordinates, label]
+    wanted = [*coordinates, *selection.tags]
     size = rows_per_block(8 * sum(columns[column].size for column in wanted))
     for batch in filter(len, batches(size, [*dict.fromkeys(fields[at].path[0] for at in wanted)])):
-        labels = None if label is None else _labels(fields[label].of(batch))
-        if index is not None:
+        cells: dict[int, Any] = {} if group is None else {group: _groups(fields[group].of(batch))}
+        if label is not None:
+            cells[label] = _labels(named := fields[label].of(batch))
+        table = selection.table(columns, reader.points(batch), cells)
+        if label is not None:
+            table = table._replace(label_type=label_type(named.type))
+        elif index is not None:
             labels, index = list(map(str, index[: len(batch)])), index[len(batch) :]
-        yield Table(reader.points(batch), labels, names)
+            table = table._replace(labels=labels, label_type=WHOLE)
+        yield table
 
 
 def refuse_joined_files(source: Source, stream: BinaryIO, mark: bytes) -> None:
@@ -81,6 +89,12 @@ def _row_index(source: Source, schema: Any, batches: Batches, options: ReadOptio
         return None  # rows were dropped or added since pandas wrote it
     source.note("took the row index of pandas as labels")
     return index
+
+
+def _groups(array: Any) -> Any:
+    return (
+        array.to_numpy() if is_whole(str(array.type)) and not array.null_count else _labels(array)
+    )
 
 
 def _labels(array: Any) -> list[str]:

@@ -20,6 +20,7 @@ from nnsembed.formats.columns.kinds import (
 from nnsembed.formats.stacks import spell_label
 from nnsembed.formats.text.numbers import is_number
 from nnsembed.formats.vectors.printed import is_spark_vector
+from nnsembed.labels import TEXT
 from nnsembed.limits import MAX_NESTING
 from nnsembed.spaces.tables import is_named_like_id
 
@@ -83,6 +84,13 @@ def is_list(kind: Any) -> bool:
 def is_numeric(kind: Any) -> bool:
     tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
     return any(test(kind) for test in tests)
+
+
+def label_type(kind: Any) -> str:
+    """Name the type that labels can be cast back to from their text."""
+    tests = types.is_integer, types.is_float32, types.is_float64, types.is_boolean, types.is_date32
+    is_kept = any(test(kind) for test in tests) or (types.is_timestamp(kind) and not kind.tz)
+    return str(kind) if is_kept else TEXT
 
 
 def is_tensor_struct(kind: Any) -> bool:

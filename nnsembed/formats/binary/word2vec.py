@@ -31,9 +31,9 @@ def sniff(source: Source) -> bool:
 
 
 def read(source: Source, options: ReadOptions) -> Iterator[Table]:
-    if options.label_column is not None:
+    if options.insists_on("label_column"):
         raise UsageError(f"{source.name}: its words are the labels: drop --label-column")
-    return picked_columns(source, _tables(source), options)
+    return picked_columns(source, _tables(source), options._replace(label_column=None))
 
 
 def _tables(source: Source) -> Iterator[Table]:

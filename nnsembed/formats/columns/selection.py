@@ -1,19 +1,21 @@
-"""Which columns are the coordinates, and which one is the labels.
+"""Which columns are the coordinates, and which are the labels and the groups.
 
 Whatever could be the points is read or refused, so a leftover column never stands in for it.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from nnsembed.errors import UsageError
+from nnsembed.errors import DataError, UsageError
 from nnsembed.formats.columns.kinds import (
     LABEL_NAMES,
     Kind,
     is_named_like_vector,
 )
 from nnsembed.formats.columns.lookup import Columns
-from nnsembed.formats.table import ReadOptions
+from nnsembed.formats.table import ReadOptions, Table, Values
+from nnsembed.spaces.groups import group_keys
 from nnsembed.spaces.tables import first_feature, is_named_like_id
 
 
@@ -24,21 +26,39 @@ class Selection(NamedTuple):
     label: int | None
     names: list[str] | None
     is_list: bool
+    group: int | None
+
+    @property
+    def tags(self) -> list[int]:
+        """The columns whose cells are kept as text."""
+        return sorted({column for column in (self.label, self.group) if column is not None})
+
+    def table(self, columns: Columns, values: Values, cells: Mapping[int, Any]) -> Table:
+        """Make a table of some points, and of their `cells` in each of the `tags`."""
+        table = Table(values, None if self.label is None else cells[self.label], self.names)
+        if (group := self.group) is None:
+            return table
+        try:
+            keys = group_keys(cells[group])
+        except DataError as error:
+            raise columns.source.error(f"{columns.describe(group)}: {error}") from None
+        return table._replace(groups=keys, group_column=columns[group].name or str(group + 1))
 
 
 def select(columns: Columns, options: ReadOptions) -> Selection:
     """Apply the options, infer what they leave open, and say what was inferred."""
-    source, names = columns.source, columns.names
-    label = None if options.label_column is None else columns.find(str(options.label_column))
+    source, names, options = columns.source, columns.names, _applicable(columns, options)
+    tags = options.label_column, options.group_column
+    label, group = taken = [None if tag is None else columns.find(str(tag)) for tag in tags]
     expected = (
         options.expected_names if names and first_feature(options.expected_names) is None else None
     )
     if options.columns is not None:
-        chosen = [column for column in columns.parse(options.columns) if column != label]
+        chosen = [column for column in columns.parse(options.columns) if column not in taken]
     elif expected and columns.has_all(expected):
-        chosen = [column for column in columns.holding(Kind.NUMBER) if column != label]
+        chosen = [column for column in columns.holding(Kind.NUMBER) if column not in taken]
     else:
-        chosen = _coordinates(columns, label, options)
+        chosen = _coordinates(columns, taken, options)
     _refuse_unread(columns, [at for at in chosen if columns[at].kind is Kind.UNREAD])
     is_list = any(columns[column].kind is Kind.LIST for column in chosen)
     if is_list and len(chosen) > 1:
@@ -49,7 +69,7 @@ def select(columns: Columns, options: ReadOptions) -> Selection:
         ids = columns.holding(Kind.ID, Kind.INDEX)
         beside = f" beside the ids in {columns.describe(*ids)}" if ids else ""
         raise source.error(f"no column of numbers is left to be the coordinates{beside}")
-    rest = sorted(set(range(len(columns))) - {*chosen, label})
+    rest = sorted(set(range(len(columns))) - {*chosen, *taken})
     if label is None and (label := _label(columns, chosen, rest, options)) is not None:
         source.note(f"took {columns.describe(label)} as labels")
     if options.columns is None:
@@ -59,14 +79,34 @@ def select(columns: Columns, options: ReadOptions) -> Selection:
     if names:
         is_settled = is_list or options.columns is not None
         rivals = chosen if is_settled else {*chosen, *columns.holding(Kind.NUMBER, Kind.LIST)}
-        source.schema = frozenset(names[column] for column in rivals)
+        source.schema = frozenset(names[column] for column in rivals if column not in taken)
     chosen_names = [names[column] for column in chosen] if names and not is_list else None
-    return Selection(chosen, label, chosen_names, is_list)
+    return Selection(chosen, label, chosen_names, is_list, group)
 
 
-def _coordinates(columns: Columns, label: int | None, options: ReadOptions) -> list[int]:
+def _applicable(columns: Columns, options: ReadOptions) -> ReadOptions:
+    """Drop the options that were meant for other points, and name what these lack."""
+    lacking = (name for name in options.optional if _lacks(columns, options, name))
+    return options._replace(**dict.fromkeys(lacking))  # type: ignore[arg-type]
+
+
+def _lacks(columns: Columns, options: ReadOptions, option: str) -> bool:
+    if (given := getattr(options, option)) is None:
+        return False
+    try:
+        found = columns.parse(given) if option == "columns" else [columns.find(given)]
+    except UsageError:
+        return True
+    # A number then counts to a coordinate, since there is no other column.
+    is_bare = len(columns) in (1, math.prod(options.expected_shape or ()))
+    if option == "columns":
+        return is_bare and len(found) < len(columns)
+    return is_bare and given not in (columns.names or ())
+
+
+def _coordinates(columns: Columns, taken: list[int | None], options: ReadOptions) -> list[int]:
     lists, numbers, unread, ids = (
-        [column for column in columns.holding(kind) if column != label]
+        [column for column in columns.holding(kind) if column not in taken]
         for kind in (Kind.LIST, Kind.NUMBER, Kind.UNREAD, Kind.ID)
     )
     if lists:
@@ -76,7 +116,7 @@ def _coordinates(columns: Columns, label: int | None, options: ReadOptions) -> l
     if lists:
         return [_sole_list(columns, lists, numbers)]
     if options.expected_shape is None or math.prod(options.expected_shape) != len(numbers):
-        _refuse_lookalikes(columns, label)
+        _refuse_lookalikes(columns, taken)
     # An index made from a bare array that included the ids is still answered.
     wanted = None if options.expected_names else options.expected_shape
     if ids and wanted and math.prod(wanted) == len(numbers) + len(ids):
@@ -92,9 +132,9 @@ def _refuse_unread(columns: Columns, unread: list[int]) -> None:
         )
 
 
-def _refuse_lookalikes(columns: Columns, label: int | None) -> None:
+def _refuse_lookalikes(columns: Columns, taken: list[int | None]) -> None:
     for at, column in enumerate(columns):
-        if column.lookalike and at != label:
+        if column.lookalike and at not in taken:
             raise columns.source.error(
                 f"{columns.describe(at)} is text such as {column.lookalike[:40]!r}, which may hold "
                 "a coordinate: give that as a plain number in a column of its own, or if it is "

@@ -31,7 +31,8 @@ def read_npz(
     def read_array(name: str) -> Iterator[Table]:
         with archive.open(f"{name}.npy") as entry:
             inner = Source(f"{source.name}:{name}", entry, source.streaming)
-            yield from npy.read(inner, options._replace(columns=None, label_column=None))
+            whole = options._replace(columns=None, label_column=None, group_column=None)
+            yield from npy.read(inner, whole)
 
     members, headers = {}, {}
     for entry in archive.infolist():

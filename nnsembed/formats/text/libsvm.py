@@ -37,7 +37,9 @@ def sniff(lines: list[str]) -> bool:
 
 def read(source: Source, blocks: Iterable[Lines], options: ReadOptions) -> Iterator[Table]:
     """Rows as wide as any could be. `aligned` cuts them down once all parts are known."""
-    if options.label_column is not None:
+    if options.insists_on("group_column"):
+        raise UsageError(f"{source.name}: libsvm has no column of groups: pass --groups FILE")
+    if options.insists_on("label_column"):
         raise UsageError(f"{source.name}: its targets are the labels: drop --label-column")
     first_name = None
     for block in blocks:
@@ -76,7 +78,7 @@ def aligned(source: Source, tables: Iterator[Table], options: ReadOptions) -> It
     source.require_memory(64 * len(span))
     names = [f"{feature}:" for feature in span]
     source.choice = f"features {span[0]} to {span[-1]}"
-    for values, labels, _ in tables:
+    for values, labels, *_ in tables:
         outside = values.indices[(values.indices < span.start) | (values.indices >= span.stop)]
         if len(outside) and options.columns is None:
             raise source.error(
@@ -102,8 +104,8 @@ def _sparse_rows(pairs: list[list[str]]) -> Values:
 
 
 def _known_span(source: Source, options: ReadOptions) -> range | None:
-    if options.columns is not None:
-        ends = re.fullmatch(r"([0-9]{1,9})-([0-9]{1,9})", options.columns)
+    ends = re.fullmatch(r"([0-9]{1,9})-([0-9]{1,9})", options.columns or "")
+    if ends or options.insists_on("columns"):
         if not ends or not int(ends[1]) <= int(ends[2]) <= MAX_DIMENSION:
             raise UsageError(f"{source.name}: --columns takes its features as FIRST-LAST: 1-123")
         return range(int(ends[1]), int(ends[2]) + 1)

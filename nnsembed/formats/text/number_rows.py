@@ -18,7 +18,7 @@ _SWAP_MARKS = str.maketrans(".,", ",.")
 _RETRY_LINES = 64
 _LINES_TO_SETTLE_MARK = 100
 
-Parsed = tuple[np.ndarray, list[str]]
+Parsed = tuple[np.ndarray, dict[int, list[str]]]  # The second holds the cells of the tags.
 
 
 class NumberRows(Rows):
@@ -50,14 +50,14 @@ class NumberRows(Rows):
                 self._parse_in_bulk(piece.lines) or self._parse_cells(piece) for piece in pieces
             ]
             values = np.concatenate([values for values, _ in parts])
-            parsed = values, [label for _, labels in parts for label in labels]
-        labels = None if self._selection.label is None else parsed[1]
-        return Table(parsed[0], labels, self._selection.names)
+            tags = self._selection.tags
+            parsed = values, {at: [cell for _, cells in parts for cell in cells[at]] for at in tags}
+        return self._selection.table(self._columns, *parsed)
 
     def _parse_in_bulk(self, lines: list[str]) -> Parsed | None:
         lines = lines if all(lines) else list(filter(None, lines))
         if not lines:
-            return np.empty((0, len(self._selection.coordinates))), []
+            return self._parse_cells(Lines([], []))
         if is_blank(lines[0]):
             return None
         if lines[0].endswith(self._separator) and self._separator != SPACES:
@@ -66,8 +66,8 @@ class NumberRows(Rows):
             records = self._load(lines, quote)
             # Too few records mean that a stray quote swallowed lines.
             if records is not None and len(records) == len(lines):
-                values, labels = self._unpack(records, quoted=quote is not None)
-                return (values, labels) if are_sound(values, lines) else None
+                values, tags = self._unpack(records, quoted=quote is not None)
+                return (values, tags) if are_sound(values, lines) else None
         return None
 
     def _load(self, lines: list[str], quote: str | None) -> np.ndarray | None:
@@ -87,13 +87,16 @@ class NumberRows(Rows):
         values = np.ascontiguousarray(runs[0]) if len(runs) == 1 else np.hstack(runs)
         if self._order is not None:
             values = values.take(self._order, axis=1)
-        labels = [] if self._selection.label is None else records["label"].ravel().tolist()
-        if self._mark == ",":
-            labels = [label.translate(_SWAP_MARKS) for label in labels]
-        return values, list(map(str.strip if quoted else unquote, labels))
+        tags = {}
+        for column in self._selection.tags:
+            cells = records[f"tag{column}"].ravel().tolist()
+            if self._mark == ",":
+                cells = [cell.translate(_SWAP_MARKS) for cell in cells]
+            tags[column] = list(map(str.strip if quoted else unquote, cells))
+        return values, tags
 
     def _parse_cells(self, block: Lines) -> Parsed:
-        points, labels = [], []
+        points, tags = [], {column: list[str]() for column in self._selection.tags}
         for number, line in block.numbered():
             if is_blank(line):
                 continue
@@ -104,9 +107,9 @@ class NumberRows(Rows):
                 if self._skips(number, line, cells):
                     continue
                 raise
-            if self._selection.label is not None:
-                labels.append(cells[self._selection.label])
-        return np.array(points).reshape(-1, len(self._selection.coordinates)), labels
+            for column, kept in tags.items():
+                kept.append(cells[column])
+        return np.array(points).reshape(-1, len(self._selection.coordinates)), tags
 
     def _point(self, number: int, cells: list[str]) -> list[float]:
         self._check_width(number, cells)
@@ -160,12 +163,12 @@ def _record_dtype(width: int, selection: Selection) -> np.dtype:
     roles = ["skipped"] * width
     for column in selection.coordinates:
         roles[column] = "numbers"
-    if selection.label is not None:
-        roles[selection.label] = "label"
-    dtypes = {"numbers": "f8", "label": "O", "skipped": "U2"}
+    for column in selection.tags:
+        roles[column] = f"tag{column}"
+    dtypes = {"numbers": "f8", "skipped": "U2"}
     return np.dtype(
         [
-            (role if role == "label" else f"{role}{place}", dtypes[role], (len(list(run)),))
+            (f"{role}{place}" if role in dtypes else role, dtypes.get(role, "O"), (len(list(run)),))
             for place, (role, run) in enumerate(groupby(roles))
         ]
     )

@@ -18,7 +18,7 @@ class VectorRows(Rows):
         return VectorColumn(self._source)
 
     def parse(self, block: Lines) -> Table:
-        (column,), label = self._selection.coordinates, self._selection.label
+        (column,) = self._selection.coordinates
         numbers, rows = [], []
         for number, line in block.numbered():
             if is_blank(line):
@@ -36,4 +36,5 @@ class VectorRows(Rows):
         except RowFault as fault:
             place = f"line {numbers[fault.row]}, {self._columns.describe(column)}"
             raise self._source.error(f"{place} {fault}") from None
-        return Table(values, None if label is None else [cells[label] for cells in rows])
+        tags = {at: [cells[at] for cells in rows] for at in self._selection.tags}
+        return self._selection.table(self._columns, values, tags)

@@ -20,6 +20,7 @@ from nnsembed.planning.method import Builder, Estimate, Method, Methods, Site
 from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
 from nnsembed.spaces import LpSpace, Space
 from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.rules import Rules
 from nnsembed.storage.container import array_field, number_field
 
 _MOST_COLUMNS = 32  # Beyond that, boxes seldom rule enough out to be worth a copy of the points.
@@ -113,19 +114,25 @@ class Boxes(Method):
         count, radii = len(self.collection.points), batch.radii_within(request.radius)
 
         def answer(block: slice) -> Answers:
-            k = request.k or count
-            return self._descend(batch.queries[block], k, radii[block], batch.allowed)
+            k, rules = request.width_among(count), batch.rules and batch.rules.only(block)
+            return self._descend(batch.queries[block], k, radii[block], batch.allowed, rules)
 
         answers = in_blocks(answer, batch.queries, cost, _QUERIES_PER_BLOCK, batch.threads)
         np.minimum(answers.evaluations, count, out=answers.evaluations)
         return answers
 
     def _descend(
-        self, queries: np.ndarray, k: int, radii: np.ndarray, allowed: np.ndarray | None
+        self,
+        queries: np.ndarray,
+        k: int,
+        radii: np.ndarray,
+        allowed: np.ndarray | None,
+        rules: Rules | None = None,
     ) -> Answers:
         tree = self.rows, self.leaves, self.boxes, self.keys.unit, self.collection.space.p
+        kernel, keys = _native.kernels.search_boxes, self.keys.of(queries)
         found, scored = self.collection.search(
-            _native.kernels.search_boxes, queries, k, radii, allowed, tree, self.keys.of(queries)
+            kernel, queries, k, radii, allowed, tree, keys, rules=rules
         )
         return found._replace(evaluations=scored)
 

@@ -14,6 +14,7 @@ from nnsembed.methods.ivf.quantizer import Quantizer, span_for
 from nnsembed.model.product_codes import BLOCK_ROWS
 from nnsembed.model.router import Router
 from nnsembed.parallel import blocks, for_each, ordered_map
+from nnsembed.planning.rules import MOST_MASKS
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import array_field
@@ -36,7 +37,7 @@ class Lists:
     sizes: np.ndarray  # (lists,) int32
     members: np.ndarray  # (blocks, 64) int32: each list's vertices, padded to whole blocks
     codes: np.ndarray  # (blocks, 32 * subspaces) uint8
-    _bitmaps: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list, init=False)
+    _bitmaps: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     @classmethod
     def build(
@@ -107,9 +108,9 @@ class Lists:
         """Turn a flag for each row into a bit for each member, set if any copy is allowed."""
         if allowed is None:
             return _ALL_ALLOWED
-        for latest, bitmap in self._bitmaps[:]:  # A mask of removed rows comes with every query.
-            if np.array_equal(latest, allowed):
-                return bitmap
+        # A mask of removed rows comes with every query, and a large group's with every search.
+        if (bitmap := self._bitmaps.get(key := np.packbits(allowed).tobytes())) is not None:
+            return bitmap
         if len(collection.next_copy):
             flags = np.zeros(collection.vertices, bool)
             flags[collection.vertex_of_row[allowed]] = True
@@ -117,7 +118,9 @@ class Lists:
             flags = allowed[collection.rows]
         bits = flags[self.members] & (self.members != NONE)
         bitmap = np.packbits(bits, axis=1, bitorder="little").view(np.uint64).ravel()
-        self._bitmaps[:] = [(allowed.copy(), bitmap)]
+        if len(self._bitmaps) > MOST_MASKS:
+            self._bitmaps.clear()
+        self._bitmaps[key] = bitmap
         return bitmap
 
     def cost(self, lists: Any, members: Any, candidates: float) -> Any:

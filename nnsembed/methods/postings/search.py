@@ -43,12 +43,13 @@ class Postings(Method):
 
     def _search(self, request: Request, cost: float, batch: Batch) -> Answers:
         queries: Any = batch.queries
-        k, radii = request.k or self.collection.vertices, batch.radii_within(request.radius)
+        k, radii = request.width_among(self.collection.vertices), batch.radii_within(request.radius)
         native, allowed = self._native, EVERY_ROW if batch.allowed is None else batch.allowed
 
         def answer(block: slice) -> Answers:
+            rules = batch.rules and batch.rules.only(block).arrays
             rows, distances, measured, _ = _native.kernels.search_postings(
-                native, queries[block].arrays, k, radii[block], allowed
+                native, queries[block].arrays, k, radii[block], allowed, rules
             )
             return Answers.of_flat(rows, distances, measured)
 

@@ -11,6 +11,7 @@ import numpy as np
 from nnsembed import _native, costs
 from nnsembed.arrays import NO_COPIES, Answers
 from nnsembed.methods.scan import rough
+from nnsembed.methods.scan.members import search_members
 from nnsembed.methods.scan.scalar_codes import ScalarCodes
 from nnsembed.methods.scan.va_file import BLOCK_ROWS, VaFile
 from nnsembed.model.sorting import sorting_cost
@@ -20,6 +21,7 @@ from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
 from nnsembed.planning.probes import affordable_probes
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
+from nnsembed.spaces.rules import Rules
 from nnsembed.storage.container import number_field
 
 _FEWEST_TO_ENCODE, _FEWEST_TO_SORT = 256, 2048  # Among fewer points, bounds rule out too few.
@@ -164,17 +166,34 @@ class Scan(Method):
         return Plan(self.name, cost, run, count_cost=count_cost, cost_in_batch=tiled)
 
     def _search(self, request: Request, cost: float, batch: Batch) -> Answers:
+        if batch.rules and batch.rules.rule.group == "same":
+            return search_members(
+                self.collection, partial(self._search_rows, request), request, batch
+            )
         queries, count, scan = batch.queries, len(self.collection.points), self
         if request.c > 1 and batch.allowed is None and batch.radii is not None:
             scan = self._for_proofs(request.c)
         scan, allowed = scan._cheapest(request, batch)
-        k, radii = request.k or count, batch.radii_within(request.radius)
+        k, radii = request.width_among(count), batch.radii_within(request.radius)
 
         def answer(block: slice) -> Answers:
-            return scan._pass(queries[block], k, radii[block], allowed, request.c)[0]
+            rules = batch.rules and batch.rules.only(block)
+            return scan._pass(queries[block], k, radii[block], allowed, request.c, rules)[0]
 
         answers = in_blocks(answer, queries, cost, _QUERIES_PER_PASS, batch.threads)
         answers.evaluations.fill(round(count * request.share))
+        return answers
+
+    def _search_rows(self, request: Request, rows: np.ndarray, batch: Batch) -> Answers:
+        """Scan some rows alone. They get codes of their own if the queries repay that."""
+        scan = Scan(replace(self.collection, rows=rows, next_copy=NO_COPIES))
+        request, queries = request._replace(share=1.0), len(batch.queries)
+        cost = scan._plain_cost(request, len(rows), queries)
+        encoding = len(rows) * self._columns * costs.NS_PER_ENCODED_COORDINATE
+        if self.bounds and queries * (cost - self._bounded_cost(request, len(rows))) > encoding:
+            scan = self._reencoded(scan.collection, batch.threads)
+        answers = scan._search(request, cost, batch)
+        answers.evaluations.fill(len(rows))
         return answers
 
     def _cheapest(self, request: Request, batch: Batch) -> tuple["Scan", np.ndarray | None]:
@@ -279,6 +298,7 @@ class Scan(Method):
         radii: np.ndarray,
         allowed: np.ndarray | None,
         c: float = 1.0,
+        rules: Rules | None = None,
     ) -> tuple[Answers, np.ndarray]:
         if self.bounds:
             tail_cost = costs.TAIL_COST_FACTOR * self.collection.screening_cost
@@ -289,7 +309,7 @@ class Scan(Method):
         else:
             kernel, bounds = _native.kernels.scan_plainly, []
         return self.collection.search(
-            kernel, queries, k, radii, allowed, self.collection.rows, *bounds
+            kernel, queries, k, radii, allowed, self.collection.rows, *bounds, rules=rules
         )
 
     @classmethod

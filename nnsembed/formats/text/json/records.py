@@ -14,6 +14,7 @@ from nnsembed.formats.text.json.fields import ABSENT, fields_of, spell, value_at
 from nnsembed.formats.text.json.lists import Records, Stacker
 from nnsembed.formats.vectors.column import VectorColumn
 from nnsembed.formats.vectors.printed import is_spark_vector
+from nnsembed.labels import TEXT
 
 
 def record_tables(
@@ -64,14 +65,25 @@ class _Objects:
         self._printed = VectorColumn(source)
 
     def table(self, records: Records) -> Table:
-        _, label, names, is_list = self._selection
+        selection = self._selection
         rows = [(number, self._pick(number, record)) for number, record in records]
         self._check_new_fields(records)
-        values = self._vectors(rows) if is_list else self._lists.stack(rows)
-        if label is None:
-            return Table(values, None, names)
-        labels = (value_at(record, self._paths[label]) for _, record in records)
-        return Table(values, ["" if each is ABSENT else spell(each) for each in labels], names)
+        values = self._vectors(rows) if selection.is_list else self._lists.stack(rows)
+        tags = {
+            column: [value_at(record, self._paths[column]) for _, record in records]
+            for column in selection.tags
+        }
+        cells = {
+            column: [None if each is ABSENT else each for each in tags[column]] for column in tags
+        }
+        table = selection.table(self._columns, values, cells)
+        if selection.label is None:
+            return table
+        labels = tags[selection.label]
+        return table._replace(
+            labels=["" if each is ABSENT else spell(each) for each in labels],
+            label_type=TEXT if any(isinstance(each, str) for each in labels) else None,
+        )
 
     def _vectors(self, rows: Records) -> Values:
         cells = [(number, row[0]) for number, row in rows]

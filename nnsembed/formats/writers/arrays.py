@@ -1,24 +1,32 @@
 """Points out, block by block, as .npy or the format that the suffix names."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO
 
 import numpy as np
 
-from nnsembed.errors import DataError, UsageError
-from nnsembed.formats.output import (
-    KNOWN_SUFFIXES,
+from nnsembed.errors import DataError
+from nnsembed.formats.writers.output import (
+    ARROW_FORMATS,
+    choose_format,
     npy_preamble,
     open_output,
     scratch_file,
     vecs_rows,
 )
-from nnsembed.formats.source import format_suffix
+from nnsembed.labels import Labels
 
 _SEPARATORS = {"csv": ",", "tsv": "\t", "txt": " "}
-_WRITTEN_SUFFIXES = ("npy", *_SEPARATORS, "fvecs")
+_WRITTEN_SUFFIXES = ("npy", *_SEPARATORS, "fvecs", *ARROW_FORMATS)
+
+# It takes the next points, and their labels if they have any.
+WritePoints = Callable[[np.ndarray, Labels | None], None]
+
+
+def points_format(destination: str) -> str:
+    return choose_format(destination, None, _WRITTEN_SUFFIXES, "points")
 
 
 class ArrayWriter:
@@ -31,8 +39,8 @@ class ArrayWriter:
         self._rows = 0
         self._template: np.ndarray | None = None
 
-    def write(self, block: np.ndarray) -> None:
-        """Append the rows of `block`."""
+    def write(self, block: np.ndarray, _labels: Labels | None = None) -> None:
+        """Append the rows of `block`. A bare array has no place for labels."""
         flat = block.reshape(len(block), math.prod(block.shape[1:]))
         if self._suffix in _SEPARATORS:
             lines = (_SEPARATORS[self._suffix].join(map(repr, row.tolist())) for row in flat)
@@ -64,21 +72,22 @@ class ArrayWriter:
 
 
 @contextmanager
-def open_array_writer(destination: str, rows: int | None = None) -> Iterator[ArrayWriter]:
+def open_array_writer(destination: str, rows: int | None = None) -> Iterator[WritePoints]:
     """A writer to a path or `-`, for `rows` points in all if that is known.
 
-    .npy states its row count first. Without `rows`, output to a pipe or through gzip therefore
+    .npy states its row count first. Without `rows`, output to a pipe or a compressor therefore
     waits in a scratch file until the last block.
     """
-    suffix = format_suffix(destination)
-    if suffix not in _WRITTEN_SUFFIXES:
-        if suffix in KNOWN_SUFFIXES:
-            raise UsageError(
-                f"{destination}: points cannot be written as .{suffix}: "
-                "use .npy, .csv, .tsv, .txt or .fvecs"
-            )
-        suffix = "npy"
+    suffix = points_format(destination)
     with open_output(destination) as stream:
+        if suffix in ARROW_FORMATS:
+            from nnsembed.formats.writers.arrow import open_arrow
+
+            with open_arrow(stream, destination, suffix) as table:
+                yield lambda points, labels: table.write(
+                    ({} if labels is None else {"label": labels}) | {"embedding": points}
+                )
+            return
         can_rewind = destination.lower().endswith(".npy") and stream.seekable()
         if suffix != "npy" or rows is not None or can_rewind:
             yield from _writing(stream, suffix, rows)
@@ -91,9 +100,9 @@ def open_array_writer(destination: str, rows: int | None = None) -> Iterator[Arr
             shutil.copyfileobj(scratch, stream)
 
 
-def _writing(stream: IO[bytes], suffix: str, rows: int | None) -> Iterator[ArrayWriter]:
+def _writing(stream: IO[bytes], suffix: str, rows: int | None) -> Iterator[WritePoints]:
     writer = ArrayWriter(stream, suffix, rows)
-    yield writer
+    yield writer.write
     writer._finish()
 
 

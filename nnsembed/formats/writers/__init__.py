@@ -1,0 +1,1 @@
+"""Results and points out, block by block."""
