@@ -1,6 +1,6 @@
 """Jobs on which a user would reach for a line of scikit-learn, NumPy or SciPy."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -91,12 +91,24 @@ def low_dimension(bench: Workbench) -> Iterator[Row]:
                 [exactly, partial(tree.query, problem.queries, problem.k, p=p)], 15
             )
             yield speed_up_row(f"{case}, `--exact`", ours, "`cKDTree`", theirs, at_least(factor))
+        yield _one_query_a_call(bench, Case(data, 2), tree)
         ours, theirs = interleaved(
             [partial(build_index, problem, 1), partial(cKDTree, problem.points)], 5
         )
         yield time_row(f"`{data}`, `build`", ours, "`cKDTree`", theirs, at_most(2))
         stored, given = subject.cost.file_bytes, problem.points.nbytes
         yield size_row(f"`{data}`, index file", stored, "the data", given, at_most(2.5))
+
+
+def _one_query_a_call(bench: Workbench, case: Case, tree: cKDTree) -> Row:
+    subject = bench.subject(case)
+
+    def singly(ask: Callable[[np.ndarray, int], object]) -> object:
+        return [ask(query, case.k) for query in subject.problem.queries]
+
+    tasks = [partial(singly, ask) for ask in (subject.index.query, tree.query)]
+    ours, theirs = interleaved(tasks, 15)
+    return speed_up_row(f"{case}, one query a call", ours, "`cKDTree`", theirs, at_least(1))
 
 
 def _numpy_scan(points: np.ndarray, queries: np.ndarray, p: float) -> None:

@@ -16,6 +16,19 @@ namespace nnsembed {
 constexpr size_t kFanOut = kLineBytes / sizeof(float);
 
 // A key is (point - shift) * column scales / unit, clipped and rounded.
+struct Keys {
+  static constexpr double kLargest = 1e18;  // Its square is a float. Clipping shortens distances.
+
+  std::span<const double> shift, doubled_factors;
+
+  void write(const double* point, float* key) const {
+    for (size_t column = 0; column < shift.size(); ++column) {
+      const double half = point[column] / 2 - shift[column] / 2;  // The whole could overflow.
+      key[column] = float(std::clamp(half * doubled_factors[column], -kLargest, kLargest));
+    }
+  }
+};
+
 struct BoxTree {
   std::span<const int32_t> rows;
   size_t columns;

@@ -154,7 +154,6 @@ class GraphSearch {
 };
 
 using WalkFields = std::tuple<size_t, size_t, std::vector<BeamFields>, size_t, double, double>;
-using Mask = std::optional<Row<const bool>>;
 
 // One kind of request, checked once.
 struct GraphPlan {
@@ -210,17 +209,6 @@ nb::tuple search_graph(const GraphPlan& plan, const AnyTable& table,
                         to_numpy<double>(std::move(distances), {count, k}),
                         to_numpy<int64_t>(std::move(evaluations)),
                         is_sure ? nb::none() : nb::cast(to_numpy<uint8_t>(std::move(doubts))));
-}
-
-// A user's array that holds one vector, if it is fit to search as it is.
-std::optional<Points> lone_vector(const AnyInput& array, size_t width) {
-  const std::optional<Dtype> dtype = dtype_of(array.dtype());
-  const size_t rank = array.ndim(), size = array.itemsize();
-  if (!dtype || *dtype == Dtype::kFloat16 || rank < 1 || rank > 2 || array.size() != width ||
-      array.shape(rank - 1) != width || (size > 1 && !are_finite(array))) {
-    return std::nullopt;
-  }
-  return Points({static_cast<const char*>(array.data()), 1, width * size}, width, *dtype);
 }
 
 bool search_one(const GraphPlan& plan, const AnyInput& array, const Mask& allowed,

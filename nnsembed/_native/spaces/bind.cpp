@@ -41,6 +41,16 @@ bool are_finite(const AnyInput& array) {
   return array.itemsize() == 4 ? check(uint32_t{0xff} << 23) : check(uint64_t{0x7ff} << 52);
 }
 
+std::optional<Points> lone_vector(const AnyInput& array, size_t width) {
+  const std::optional<Dtype> dtype = dtype_of(array.dtype());
+  const size_t rank = array.ndim(), size = array.itemsize();
+  if (!dtype || *dtype == Dtype::kFloat16 || rank < 1 || rank > 2 || array.size() != width ||
+      array.shape(rank - 1) != width || (size > 1 && !are_finite(array))) {
+    return std::nullopt;
+  }
+  return Points({static_cast<const char*>(array.data()), 1, width * size}, width, *dtype);
+}
+
 Search::Search(const Collection& collection, const SearchArrays& arrays)
     : Search(collection.make_metric(collection.points, view(std::get<0>(arrays))),
              {view(collection.next_copy), view(std::get<3>(arrays))}, std::get<1>(arrays),

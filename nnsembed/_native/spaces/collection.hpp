@@ -17,6 +17,11 @@ std::optional<Dtype> dtype_of(nb::dlpack::dtype given);
 Points open_points(const AnyTable& table);
 bool are_finite(const AnyInput& array);  // Of float32 or float64.
 
+// A user's array that holds one vector, if it is fit to search as it is.
+std::optional<Points> lone_vector(const AnyInput& array, size_t width);
+
+using Mask = std::optional<Row<const bool>>;
+
 // Each call makes its own metric, so threads may share a collection.
 struct Collection {
   AnyTable table;

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from nnsembed import _native
 from nnsembed.spaces import LpSpace
 
-_LARGEST_KEY = 1e18  # its square is a float32; clipping only shortens distances
 _UNITS = 1e-290, 1e290
 
 
@@ -33,11 +33,13 @@ class Keys:
         return _UNITS[0] < self.unit < _UNITS[1] and bool(np.isfinite(self._factors).all())
 
     def of(self, points: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            keys = np.multiply(points, 0.5, dtype=np.float64)  # so that no difference overflows
-            keys -= self.shift / 2
-            keys *= self._factors
-        return keys.clip(-_LARGEST_KEY, _LARGEST_KEY, out=keys).astype(np.float32)
+        keys = np.empty(points.shape, np.float32)
+        _native.kernels.box_keys(points, self.arrays, keys)
+        return keys
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.shift.astype(np.float64), self._factors
 
     @cached_property
     def _factors(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -104,7 +104,8 @@ class Boxes(Method):
         scored = min(count, self.scored * (k / request.share / DEFAULT_K) ** _SCORED_GROWTH)
         each = self._key_cost + costs.NS_PER_FILTERED_TREE_KEY * (request.share < 1)
         cost = scored * each + min(k, count) * self.collection.space.distance_cost
-        return Plan(self.name, cost, partial(self._search, request, cost))
+        run_one = partial(_native.kernels.search_boxes_for_one, self._native)
+        return Plan(self.name, cost, partial(self._search, request, cost), run_one)
 
     @property
     def _key_cost(self) -> float:
@@ -129,12 +130,15 @@ class Boxes(Method):
         allowed: np.ndarray | None,
         rules: Rules | None = None,
     ) -> Answers:
-        tree = self.rows, self.leaves, self.boxes, self.keys.unit, self.collection.space.p
-        kernel, keys = _native.kernels.search_boxes, self.keys.of(queries)
         found, scored = self.collection.search(
-            kernel, queries, k, radii, allowed, tree, keys, rules=rules
+            _native.kernels.search_boxes, queries, k, radii, allowed, self._native, rules=rules
         )
         return found._replace(evaluations=scored)
+
+    @cached_property
+    def _native(self) -> "_native.kernels.BoxIndex":
+        tree = self.rows, self.leaves, self.boxes, self.keys.arrays, self.keys.unit
+        return _native.kernels.box_index(self.collection.native, *tree, self.collection.space.p)
 
     @classmethod
     def describe(cls, built: Self | None, collection: Collection) -> dict[str, Any]:
