@@ -160,11 +160,11 @@ class Index:
             threads: by default, one for each CPU that this process may use.
         """
         is_plain = within is c is p is by is groups is group is None
-        is_plain = is_plain and exact is near is one_per_group is False
+        is_plain = is_plain and near is one_per_group is False
         if is_plain and type(queries) is np.ndarray and (snapshot := self._snapshot) is not None:
             if threads is not None:
                 thread_count(threads)
-            if found := snapshot.search_one(queries, k, recall, effort, allow):
+            if found := snapshot.search_one(queries, k, recall, effort, exact, allow):
                 return found
         index = self._frozen()
         request = index._request(

@@ -153,7 +153,13 @@ class Snapshot:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def search_one(
-        self, query: np.ndarray, k: int | None, recall: float | None, effort: int | None, allow: Any
+        self,
+        query: np.ndarray,
+        k: int | None,
+        recall: float | None,
+        effort: int | None,
+        exact: bool,
+        allow: Any,
     ) -> Neighbours | None:
         """Hand one unchecked vector straight to a kernel, since checks take as long as its search.
 
@@ -169,7 +175,7 @@ class Snapshot:
         else:
             return None
         try:
-            if (planned := self._lone_plan(k, recall, effort, eligible)) is None:
+            if (planned := self._lone_plan(k, recall, effort, exact, eligible)) is None:
                 return None
             run_one, shape, request = planned
             answers = np.empty(shape, _INT64), np.empty(shape), np.empty(1, _INT64)
@@ -239,10 +245,15 @@ def improved(
 
 
 def _plan_for_one(
-    segment: Segment, k: int | None, recall: float | None, effort: int | None, eligible: int | None
+    segment: Segment,
+    k: int | None,
+    recall: float | None,
+    effort: int | None,
+    exact: bool,
+    eligible: int | None,
 ) -> _LonePlan | None:
     """Find a plan for one vector that fills all k columns, if there is one."""
-    request, count = make_request(k, recall, effort, False, None), len(segment.rows)
+    request, count = make_request(k, recall, effort, exact, None), len(segment.rows)
     eligible = len(segment) if eligible is None else int(eligible)
     if not (request.k and request.k <= eligible <= count):
         return None

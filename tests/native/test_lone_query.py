@@ -20,6 +20,6 @@ def test_the_boxes_answer_one_vector_as_brute_force_does(monkeypatch, p, dtype):
     monkeypatch.delattr(nnsembed.Index, "_answer")  # Only the lone path is left.
     for allow, batch in zip((None, mask), batches, strict=True):
         for row, query in enumerate(queries):
-            one = index.query(query, 7, allow=allow)
+            one = index.query(query, 7, allow=allow, exact=row % 2 == 0)
             for name in "ids", "distances", "distance_evaluations":
                 np.testing.assert_array_equal(getattr(one, name)[0], getattr(batch, name)[row])
