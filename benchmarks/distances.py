@@ -90,9 +90,10 @@ def riemann(bench: Workbench) -> Iterator[Row]:
     index = nnsembed.build(points, norm="riemann")
     asks = [partial(index.query, queries, p=p, threads=1) for p in (2, 1, INF)]
     theirs, *ours = interleaved([partial(pairwise_distance, queries[:1], points), *asks], 3)
-    for p, own in zip((2, 1, INF), ours, strict=True):
-        what = f"`cov12` with a ridge, p={p:g}"
-        yield speed_up_row(what, own, "pyRiemann, p=2", theirs * len(queries), at_least(1000))
+    what = "`cov12` with a ridge"
+    yield speed_up_row(f"{what}, p=2", ours[0], "pyRiemann", theirs * len(queries), at_least(1000))
+    for p, own in zip((1, INF), ours[1:], strict=True):
+        yield speed_up_row(f"{what}, p={p:g}", own, "at p=2", ours[0], at_least(0.25))
     trials = bench.problem(Case("eeg64", 2, "schatten")).points[:200]
     whole = partial(nnsembed.nearest, trials, norm="riemann", threads=1)
     own, theirs = interleaved([whole, partial(pairwise_distance, trials)], 3)

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,8 @@ def _range_search(
     import faiss
 
     path, cost = bench.store.fetch(FaissIvfFlat(LpSpace(2.0, points.shape[1]), points, 1, share))
-    index, recall = faiss.read_index(str(path)), 0.0
+    index: Any = faiss.read_index(str(path))
+    recall = 0.0
     faiss.omp_set_num_threads(1)
     index.nprobe = 0
     while recall < DEFAULT_RECALL and index.nprobe < index.nlist:

@@ -93,15 +93,47 @@ def scan_steps(
     c: float,
     /,
 ) -> _Found: ...
-
-# The boxes. A tree is (rows, leaves, boxes, unit, p), and its work is counted in keys and boxes.
-def search_boxes(
+def scan_moments(
     points: Collection,
     search: _Search,
-    tree: tuple[ndarray, ndarray, ndarray, float, float],
-    keys: ndarray,
+    rows: ndarray,
+    entries: ndarray,
+    queries: ndarray,
+    slack: ndarray,
+    side: int,
+    scale: float,
+    p: float,
+    c: float,
     /,
 ) -> _Found: ...
+
+# The boxes. A key is (point - centre) * scales, and work is counted in keys and boxes.
+_Keys: TypeAlias = tuple[ndarray, ndarray]
+
+class BoxIndex:
+    """A checked tree of boxes over some points."""
+
+def box_keys(table: ndarray, keys: _Keys, out: ndarray, /) -> None: ...
+def box_index(
+    points: Collection,
+    rows: ndarray,
+    leaves: ndarray,
+    boxes: ndarray,
+    keys: _Keys,
+    unit: float,
+    p: float,
+    /,
+) -> BoxIndex: ...
+def search_boxes(points: Collection, search: _Search, index: BoxIndex, /) -> _Found: ...
+def search_boxes_for_one(
+    index: BoxIndex,
+    query: ndarray,
+    allowed: ndarray | None,
+    rows: ndarray,
+    distances: ndarray,
+    evaluations: ndarray,
+    /,
+) -> bool: ...
 
 # Sparse rows are (int64 starts, int32 columns, float32 or float64 values). Work is in postings.
 class SparseIndex:

@@ -2,6 +2,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "scan/cell_bounds.hpp"
+#include "scan/moments.hpp"
 #include "scan/rough.hpp"
 #include "scan/scan.hpp"
 #include "scan/steps.hpp"
@@ -127,6 +128,28 @@ nb::tuple scan_steps(const Collection& collection, const SearchArrays& arrays,
   return search.results();
 }
 
+nb::tuple scan_moments(const Collection& collection, const SearchArrays& arrays,
+                       const Row<const int32_t>& rows, const Table<const float>& entries,
+                       const Table<const float>& queries, const Row<const double>& slack,
+                       size_t side, double scale, double p, double c) {
+  Search search(collection, arrays);
+  const size_t columns = queries.shape(1), size = MomentBounds::kRows;
+  require_shapes(
+      0 < side && side <= MomentBounds::kLargestSide && columns == side * (side + 1) / 2 &&
+      entries.shape(0) == (rows.size() + size - 1) / size && entries.shape(1) == columns * size &&
+      queries.shape(0) == search.size() && slack.size() == search.size());
+  require(0 < scale && scale < kInfinity, "the entries have no scale");
+  const Matrix<const uint8_t> bytes{reinterpret_cast<const uint8_t*>(entries.data()),
+                                    entries.shape(0), entries.shape(1) * sizeof(float)};
+  without_gil([&] {
+    MomentBounds::Shared shared(bytes, side, scale, p);
+    scan_all(search, view(rows), bytes, c, [&](size_t query) {
+      return MomentBounds(shared, view(queries)[query], slack(query));
+    });
+  });
+  return search.results();
+}
+
 // Gives consider(rows, each query's nearest) the allowed rows, a tile at a time.
 void scan_tiles(Search& search, std::span<const int32_t> rows, size_t tile, auto consider) {
   std::vector<Nearest> nearest = search.nearest_of_each();
@@ -174,6 +197,7 @@ void bind_scan(nb::module_& module) {
   define(module, "sum_groups", sum_groups, WithoutGil());
   define(module, "scan_cells", scan_cells);
   define(module, "scan_steps", scan_steps);
+  define(module, "scan_moments", scan_moments);
   define(module, "scan_plainly", scan_plainly);
   define(module, "scan_roughly", scan_roughly);
 }

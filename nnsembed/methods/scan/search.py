@@ -12,6 +12,7 @@ from nnsembed import _native, costs
 from nnsembed.arrays import NO_COPIES, Answers
 from nnsembed.methods.scan import rough
 from nnsembed.methods.scan.members import search_members
+from nnsembed.methods.scan.moments import Triangles
 from nnsembed.methods.scan.scalar_codes import ScalarCodes
 from nnsembed.methods.scan.va_file import BLOCK_ROWS, VaFile
 from nnsembed.model.sorting import sorting_cost
@@ -31,9 +32,13 @@ _SORTING_GAIN = 0.3  # This share of the cost is saved if near points share thei
 # Until they are counted, a query is taken to read this share of the codes and to measure so many.
 _TYPICAL_COLUMNS, _TYPICAL_SURVIVORS = 0.7, 200.0
 _SURVIVOR_GROWTH = 0.6  # The points that pass the bounds grow as this power of k.
-# Byte codes must bring the cost below the first share to repay their memory. Groups take little,
-# and are worth most to certified answers.
-_SCALAR_GAIN, _GROUPS_GAIN = 0.9, 1.05
+# Wider codes must bring the cost below these shares to repay their memory. Groups of cells take
+# little, and are worth most to certified answers.
+_GAINS: dict[type[VaFile | ScalarCodes | Triangles], float] = {
+    ScalarCodes: 0.9,
+    Triangles: 0.7,
+    VaFile: 1.05,
+}
 _QUERIES_PER_PASS = 256
 _COUNTED_K = DEFAULT_K + 1  # A probe that is one of the points finds itself too.
 _PROOF_MARGIN = 1.15  # It widens the radii, since the hardest queries are seldom among the probes.
@@ -46,7 +51,7 @@ class Scan(Method):
 
     name: ClassVar[str] = "scan"
 
-    bounds: VaFile | ScalarCodes | None = None
+    bounds: VaFile | ScalarCodes | Triangles | None = None
     columns_read: float = _TYPICAL_COLUMNS
     survivors: float = _TYPICAL_SURVIVORS
     batch: float = 1  # Plans are priced for so many queries at once.
@@ -87,9 +92,11 @@ class Scan(Method):
             builder.probes(cost),
             min(_COUNTED_K, (is_known and job.request.k) or _COUNTED_K),
         )
+        scan = scan.counted_on(probes, k)
+        cost = max(cost, scan._cost(job.request))
         if builder.is_sorted or (builder.repays(cost / 4, 4 * encoding) and not job.is_lean):
-            return scan._tuned_on(probes, k, builder.threads, builder.is_sorted)
-        return scan.counted_on(probes, k)
+            return scan._best_of(scan.rivals(builder.threads, builder.is_sorted), probes, k)
+        return scan
 
     @classmethod
     def _plain(cls, builder: Builder) -> Self:
@@ -110,6 +117,13 @@ class Scan(Method):
             yield replace(self, bounds=grouped)
         if steps := ScalarCodes.fit(cells.coordinates, sample):
             yield replace(self, bounds=steps.filled(collection, threads))
+        yield from self._on_triangles(threads)
+
+    def _on_triangles(self, threads: int) -> Iterator[Self]:
+        if self.bounds and (
+            fitted := Triangles.fit(self.bounds.coordinates, self.collection.sample())
+        ):
+            yield replace(self, bounds=fitted.filled(self.collection, threads))
 
     def counted_on(self, probes: np.ndarray, k: int = _COUNTED_K) -> Self:
         """Count what sample queries read and measure, to price later plans by."""
@@ -118,10 +132,12 @@ class Scan(Method):
         survivors = float(found.evaluations.mean()) * (_COUNTED_K / k) ** _SURVIVOR_GROWTH
         return replace(self, columns_read=columns_read, survivors=survivors)
 
-    def _tuned_on(self, probes: np.ndarray, k: int, threads: int, is_sorted: bool) -> Self:
-        best, request = self.counted_on(probes, k), Request(min(k, DEFAULT_K))
-        for rival in (scan.counted_on(probes, k) for scan in self.rivals(threads, is_sorted)):
-            gain = _SCALAR_GAIN if isinstance(rival.bounds, ScalarCodes) else _GROUPS_GAIN
+    def _best_of(self, rivals: Iterator[Self], probes: np.ndarray, k: int = _COUNTED_K) -> Self:
+        """Count the rivals on the probes that this scan was counted on, and keep the cheapest."""
+        best, request = self, Request(min(k, DEFAULT_K))
+        for rival in (scan.counted_on(probes, k) for scan in rivals):
+            assert rival.bounds
+            gain = _GAINS[type(rival.bounds)]
             best = rival if rival._cost(request) < gain * best._cost(request) else best
         return best
 
@@ -148,12 +164,16 @@ class Scan(Method):
         collection = builder.collection
         if self.bounds is None:
             return self.on(collection)
-        if isinstance(self.bounds, ScalarCodes):
+        is_frobenius = isinstance(self.bounds, Triangles) and collection.space.p == 2
+        if isinstance(self.bounds, ScalarCodes) or is_frobenius:
             scan = self.encoded(collection, builder.threads)
         else:
             scan = replace(self, collection=collection, bounds=self.bounds.under(collection.space))
-        cost = scan._cost(Request(DEFAULT_K))
-        return scan.counted_on(affordable_probes(collection, builder.job.sample, cost))
+        probes = affordable_probes(collection, builder.job.sample, scan._cost(Request(DEFAULT_K)))
+        scan = scan.counted_on(probes)
+        if isinstance(scan.bounds, Triangles):
+            return scan
+        return scan._best_of(scan._on_triangles(builder.threads), probes)
 
     def plan(self, request: Request, earlier: Methods) -> Plan:
         # Only an exact answer is known to reach a recall.
@@ -279,7 +299,7 @@ class Scan(Method):
 
     @property
     def _line_cost(self) -> float:
-        is_quick = _native.kernels.HAS_SHUFFLE or isinstance(self.bounds, ScalarCodes)
+        is_quick = _native.kernels.HAS_SHUFFLE or isinstance(self.bounds, ScalarCodes | Triangles)
         return costs.NS_PER_CACHE_LINE if is_quick else costs.NS_PER_UNSHUFFLED_CACHE_LINE
 
     @property
@@ -326,7 +346,7 @@ class Scan(Method):
     @classmethod
     def from_document(cls, document: dict[str, Any], site: Site) -> Self:
         if (bounds := document["bounds"]) is not None:
-            kind = ScalarCodes if bounds["kind"] == ScalarCodes.kind else VaFile
+            kind = next((each for each in _GAINS if each.kind == bounds["kind"]), VaFile)
             bounds = kind.from_document(site.collection, bounds)
         counts = (number_field(document, key) for key in ("columns_read", "survivors"))
         return cls(site.collection, bounds, *counts)
