@@ -1,10 +1,14 @@
 """`nnsembed remove`."""
 
 import click
+import numpy as np
 
 from nnsembed.cli import logs, options
 from nnsembed.cli.inputs import by_option, read_selection, updating
+from nnsembed.errors import UsageError
+from nnsembed.index import Index
 from nnsembed.index.snapshot import Snapshot
+from nnsembed.storage.mapping import input_name
 
 
 @click.command("remove")
@@ -28,12 +32,31 @@ def command(path: str, ids: str, by: str | None, ignore_missing: bool, threads: 
     with updating(path) as index:
         before = len(index)
         selection = read_selection(ids, index.ids, index.labels, by)
+        if ignore_missing and by is None:
+            _refuse_a_guess(ids, selection, index)
         with options.blaming(ids):
             kind = "labels" if isinstance(selection, list) else "ids"
             index.remove(selection, by=kind, ignore_missing=ignore_missing, threads=threads)
     logs.tell_terminal(f"Removed {before - len(index):,} of {before:,} points.")
     if len(index) < before and any(index._ask(Snapshot.hides_removed_rows)):
         logs.note(
-            "removed points stay in their shards, unseen, until those are written again: "
-            "`nnsembed compact` erases them now"
+            "removed points are never returned, but stay in the shards' files until those are "
+            "rewritten: `nnsembed compact` erases them now"
+        )
+
+
+def _refuse_a_guess(source: str, selection: np.ndarray | list[str], index: Index) -> None:
+    """If entries may be missing, then what they match does not tell ids from labels.
+
+    A label that an earlier run has removed would be taken for the id of another point.
+    """
+    entries = [text for entry in selection if (text := str(entry).strip())]
+    if (labels := index.labels) is None or not all(map(str.isdecimal, entries)):
+        return
+    id_count = index._frame().id_count
+    could_be_ids = any(float(entry) < id_count for entry in entries)
+    if could_be_ids and labels != list(map(str, index.ids)):
+        raise UsageError(
+            f"with --ignore-missing, the numbers in {input_name(source)} could be ids or labels: "
+            "pass --by ids or --by labels"
         )
