@@ -1,6 +1,7 @@
 """Small charts, drawn by matplotlib."""
 
 import importlib.util
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,8 @@ _PANEL_INCHES = 4.4
 _LEGEND_INCHES = 2.2
 _LOWEST_RECALL = 0.8
 _MARKERS = "v^D<>PXd"
+_EFFORT = "--effort "
+_LABEL_GAP = 0.06  # Two labels lie at least this share of a panel apart.
 
 
 def check_can_plot(path: FilePath) -> None:
@@ -55,11 +58,40 @@ def plot_recall_against_speed(path: FilePath, results: Mapping[str, list[dict[st
             for name in dict.fromkeys(row["method"] for row in rows):
                 own = [row for row in rows if row["method"] == name]
                 curve = sorted((row["recall"], row["queries_per_second"]) for row in own)
-                axes.plot(*zip(*curve, strict=True), label=name, **_style(name, names))
+                label = f"{name}, by --effort" if _efforts(own) else name
+                axes.plot(*zip(*curve, strict=True), label=label, **_style(name, names))
             lowest = min(row["recall"] for row in rows)
             has_high_curve = any(_LOWEST_RECALL < row["recall"] < 1 for row in rows)
             left = max(lowest, _LOWEST_RECALL) if has_high_curve else lowest
-            axes.set(xlabel="recall", ylabel="queries/s", yscale="log", xlim=(left - 0.01, 1.005))
+            axes.set(xlabel="recall", ylabel="queries/s", yscale="log", xlim=(left - 0.01, 1))
+            axes.locator_params("x", nbins=5, steps=[1, 2, 5, 10])
+            _show_markers_on_the_right_edge(axes)
+            _label_efforts(axes, rows)
+
+
+def _efforts(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [row for row in rows if row["setting"].startswith(_EFFORT)]
+
+
+def _show_markers_on_the_right_edge(axes: Any) -> None:
+    """Exact methods lie at a recall of 1, where the axes would cut their markers in half."""
+    from matplotlib.transforms import Bbox, TransformedBbox
+
+    for line in axes.lines:
+        line.set_clip_box(TransformedBbox(Bbox([[0, 0], [1.1, 1]]), axes.transAxes))
+
+
+def _label_efforts(axes: Any, rows: list[dict[str, Any]]) -> None:
+    """Write each effort beside its marker, unless that is off the panel or too near another."""
+    axes.autoscale_view(scalex=False)
+    to_panel, taken = axes.transData + axes.transAxes.inverted(), list[Any]()
+    for row in _efforts(rows):
+        point = row["recall"], row["queries_per_second"]
+        place = to_panel.transform(point)
+        if place[0] >= 0 and all(math.dist(place, other) >= _LABEL_GAP for other in taken):
+            effort = row["setting"].removeprefix(_EFFORT)
+            axes.annotate(effort, point, (4, 4), textcoords="offset points", fontsize=8)
+            taken.append(place)
 
 
 def plot_time_against_queries(
