@@ -11,10 +11,10 @@ from nnsembed.cli.inputs import updating
 @options.threads
 @logs.options
 def command(path: str, threads: int | None) -> None:
-    """Build INDEX anew from its own points.
+    """Rebuild INDEX from its own points.
 
-    Updates do this by themselves once many have come. It merges the segments, fits the model again
-    and erases removed points from shards. No id changes. INDEX changes whole or not at all.
+    It merges the segments, trains the index again and erases removed points from shards. Updates
+    also do so once enough has changed. No id changes. INDEX changes whole or not at all.
 
     \b
     Example:

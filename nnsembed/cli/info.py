@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
@@ -11,19 +11,26 @@ import nnsembed
 from nnsembed.cli import logs
 from nnsembed.limits import readable_size
 
-_INDENT = "  "
-_SECTIONS = "bytes", "guarantee"  # Any other group of facts is internal, and gets a single line.
+Facts = dict[str, Any]
+Line = tuple[str, str]  # It holds a heading, and the text beside it.
+
+_TRANSFORMS = {
+    "unit": "each point is scaled to length 1",
+    "sqrt": "each point is replaced by its square root",
+    "log": "each matrix is replaced by its logarithm",
+    "tangent": "each matrix is mapped to the tangent space at the data's mean",
+}
 
 
 @click.command("info")
 @click.argument("path", metavar="INDEX")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with more detail.")
 @logs.options
 def command(path: str, as_json: bool) -> None:
     """Verify INDEX and describe it.
 
-    Shows its norm, sizes, forest, typical neighbour distances, calibration and guarantee. For a
-    manifest, it lists the shards.
+    Shows its points, distance, search methods and size, any guarantee, and how far neighbours
+    typically lie. For a manifest, it lists the shards.
 
     \b
     Examples:
@@ -32,9 +39,7 @@ def command(path: str, as_json: bool) -> None:
       nnsembed info index.msgpack --json
     """
     facts = nnsembed.load(path).info()
-    print(
-        json.dumps(_strict(facts), indent=2) if as_json else "\n".join(_outline(_for_people(facts)))
-    )
+    print(json.dumps(_strict(facts), indent=2) if as_json else "\n".join(_text(facts)))
 
 
 def _strict(value: Any) -> Any:
@@ -46,62 +51,116 @@ def _strict(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _for_people(facts: dict[str, Any]) -> dict[str, Any]:
-    """The neighbours' distances and the calibration as one table, and then the internals."""
-    if (distances := facts.get("neighbour_distances")) is None:
-        return facts
-    groups = [key for key in facts if isinstance(facts[key], dict) and key not in _SECTIONS]
-    first = {key: value for key, value in facts.items() if key not in groups}
-    calibration = facts["calibration"]
-    table = [
-        {"k": rank.removeprefix("k="), "distance": distance, **calibration[rank]}
+def _text(facts: Facts) -> Iterator[str]:
+    """The JSON keeps every key for the sake of programs. A reader gets only what applies."""
+    lines = [*_contents(facts), *_methods(facts), *_guarantee(facts["guarantee"])]
+    sizes = [f"{name} {readable_size(size)}" for name, size in facts["bytes"].items() if size]
+    total = readable_size(sum(facts["bytes"].values()))
+    lines.append(("size", f"{total} ({', '.join(sizes)})" if len(sizes) > 1 else total))
+    lines.append(("seed", str(facts["seed"])))
+    width = max(len(heading) for heading, _ in lines)
+    yield from (f"{heading:{width}}  {text}" for heading, text in lines)
+    if facts.get("neighbour_distances"):
+        yield from _neighbours(facts["neighbour_distances"], facts["calibration"])
+    if shards := facts.get("shards"):
+        yield ""
+        rows = [[each["file"], f"{each['first_id']:,}", f"{each['points']:,}"] for each in shards]
+        yield from _table(["shard", "first id", "points"], rows)
+
+
+def _contents(facts: Facts) -> Iterator[Line]:
+    count, shape, distinct = facts["points"], facts["shape"], facts.get("distinct_points")
+    kind = "matrices" if len(shape) > 1 else "sparse vectors" if facts["sparse"] else "vectors"
+    points = f"{count:,} {kind} of {' x '.join(map(str, shape))} {facts['dtype']} values"
+    if distinct not in (None, count):
+        points += f" ({distinct:,} distinct)"
+    if tags := [name for name in ("labels", "groups") if facts[name]]:
+        points += f", with {' and '.join(tags)}"
+    yield "points", points
+    yield "distance", _distance(facts)
+    if transform := facts["transform"]:
+        yield "transform", f"{transform}: {_TRANSFORMS[transform]}"
+    if facts.get("segments", 1) > 1:
+        yield "segments", f"{facts['segments']:,}"
+
+
+def _distance(facts: Facts) -> str:
+    name = _norm(facts["norm"], float(facts["p"]))
+    return f"weighted {name}" if facts["weighted"] else name
+
+
+def _norm(name: str, p: float) -> str:
+    spellings = {"lp": "l_{:g}", "schatten": "Schatten-{:g}", "riemann": "riemann, with p={:g}"}
+    return spellings[name].format(p)
+
+
+def _methods(facts: Facts) -> Iterator[Line]:
+    yield "method", facts["method"]
+    if reason := facts.get("reason"):
+        yield "reason", reason
+    if ivf := facts.get("ivf"):
+        text = f"{ivf['lists']:,} lists, and product codes of {ivf['subspaces']:,} x 4 bits"
+        if ivf["mazur_exponent"] != 2:
+            text += f"; the lists are cut on the Mazur map from l_{ivf['mazur_exponent']:g}"
+        yield "ivf", text
+    if (graph := facts.get("graph")) and graph["codes"] != "none":
+        yield "graph", f"{graph['codes']} codes, and a mean degree of {graph['mean_degree']:.1f}"
+    is_searched = _descends_trees(facts.get("calibration", {}))
+    if is_searched:
+        yield "forest", _forest(facts["forest"])
+    if is_searched or "trees" in (facts["guarantee"] or ()):
+        yield from _embedding(facts["norm"], facts["embedding"])
+
+
+def _descends_trees(calibration: Facts) -> bool:
+    """Every dense index stores a forest, but most never search it."""
+    plans = (each.values() for each in calibration.values() if isinstance(each, dict))
+    return any(str(plan).startswith("forest") for each in plans for plan in each)
+
+
+def _forest(forest: Facts) -> str:
+    trees = f"{forest['trees']:,} tree{'s' * (forest['trees'] != 1)}"
+    return f"{trees}, with {forest['mean_leaf_size']:.1f} points in the average leaf"
+
+
+def _embedding(norm: str, embedding: Facts) -> Iterator[Line]:
+    power = embedding["snowflake"]
+    bound = f"{embedding['stretch']:.3g} d" + (f"^{power:g}" if power != 1 else "")
+    source = _norm(norm, embedding["exponent"])
+    yield "embedding", f"the Mazur map from {source}, which takes a distance d to at most {bound}"
+    if norm != "lp" and (residual := embedding["shift_residual"]) is not None:
+        yield "", f"its shift has a residual of {residual:.2g}"
+
+
+def _guarantee(guarantee: Facts | None) -> Iterator[Line]:
+    if not guarantee:
+        return
+    yield "guarantee", guarantee["promise"]
+    if guarantee.get("method") == "scan":
+        yield "", "an exact search keeps it, as that is cheaper than a forest"
+    if "trees" in guarantee:
+        yield "", f"it is kept by {_forest(guarantee)}"
+    if guarantee.get("regions", 1) > 1:
+        yield "", f"the points lie in {guarantee['regions']:,} regions, each with its own embedding"
+    if evaluations := guarantee.get("expected_distance_evaluations"):
+        yield "", f"a query that finds nothing computes about {evaluations:,.0f} distances"
+
+
+def _neighbours(distances: dict[str, float], calibration: Facts) -> Iterator[str]:
+    recalls = [key for key in calibration[next(iter(distances))] if key.startswith("recall")]
+    if all("effort" not in calibration[rank][recall] for rank in distances for recall in recalls):
+        recalls = []  # An exact method serves them all, so the columns would say nothing.
+    yield ""
+    also = ", and the search that each recall gets" if recalls else ""
+    yield f"The typical distance to the k-th neighbour{also}, measured on {calibration['sample']}:"
+    rows = [
+        [rank.removeprefix("k="), f"{distance:.6g}", *(calibration[rank][key] for key in recalls)]
         for rank, distance in distances.items()
     ]
-    internals = {
-        key: ", ".join(
-            f"{_heading(name)} {_text(name, value)}" for name, value in facts[key].items()
-        )
-        for key in reversed(groups)
-        if key not in ("neighbour_distances", "calibration")
-    }
-    return first | {"calibrated_on": calibration["sample"], "neighbours": table} | internals
+    yield from _table(["k", "distance", *recalls], rows)
 
 
-def _outline(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
-    """A line for each fact, an indented section for each dict, a table for each list of dicts."""
-    width = max((len(_heading(key)) for key in facts), default=0)
-    for key, value in facts.items():
-        if isinstance(value, dict) and value:
-            sizes = {name: _text(key, size) for name, size in value.items() if key == "bytes"}
-            yield indent + _heading(key)
-            yield from _outline(value | sizes, indent + _INDENT)
-        elif isinstance(value, list) and value and isinstance(value[0], dict):
-            yield indent + _heading(key)
-            yield from _table(value, indent + _INDENT)
-        else:
-            yield f"{indent}{_heading(key):{width}}  {_text(key, value)}"
-
-
-def _table(rows: list[dict[str, Any]], indent: str) -> Iterator[str]:
-    columns = [[_heading(key), *(_text(key, row.get(key)) for row in rows)] for key in rows[0]]
-    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    return (indent + "  ".join(cells) for cells in zip(*aligned, strict=True))
-
-
-def _heading(key: object) -> str:
-    return str(key).replace("bytes", "size").replace("_", " ")
-
-
-def _text(key: object, value: Any) -> str:
-    match value:
-        case None | [] | {} if not value:
-            return "none"
-        case bool():
-            return "yes" if value else "no"
-        case int() if str(key).endswith("bytes"):
-            return readable_size(value)
-        case float():
-            return f"{value:.6g}"
-        case list() | tuple():
-            return (" x " if key == "shape" else ", ").join(_text(key, item) for item in value)
-    return str(value)
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    for cells in (headings, *rows):
+        yield "  " + "  ".join(map(str.rjust, cells, widths))

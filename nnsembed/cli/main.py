@@ -33,9 +33,8 @@ class _LazyGroup(click.Group):
         for each in command.params:
             is_path = isinstance(each, click.Argument) or each.metavar in _PATHS
             if is_path and each.type is click.STRING:
-                each.type = click.Path(
-                    readable=False
-                )  # It checks nothing, and lets shells complete.
+                # This type checks nothing, and lets shells complete file names.
+                each.type = click.Path(readable=False)
         return command
 
 
@@ -45,7 +44,10 @@ class _LazyGroup(click.Group):
 )
 @click.version_option(__version__, message="nnsembed %(version)s")
 def _group() -> None:
-    """Nearest-neighbour search under any l_p norm and any Schatten-p matrix norm.
+    """Nearest-neighbour search for vectors, matrices and covariances.
+
+    Vectors are compared under any l_p norm (--norm lp), matrices under any Schatten-p norm (--norm
+    schatten), and covariances also by the affine-invariant distance (--norm riemann).
 
     \b
     Examples:

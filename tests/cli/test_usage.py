@@ -8,6 +8,7 @@ import pytest
 from support.cli import run
 
 import nnsembed
+from nnsembed.spaces import NORMS
 
 QUERY = "query index.msgpack queries.npy"
 
@@ -23,6 +24,16 @@ def test_help_groups_the_options_and_lists_nothing_else(command):
     listed = run(command, "--help").succeeded().stdout.partition("Options:\n")[2]
     assert "\nThe input:\n" in listed
     assert set(re.findall(r"^  (\S)", listed, re.M)) == {"-"}
+
+
+def test_the_main_help_names_every_norm():
+    text = " ".join(run("--help").succeeded().stdout.split())
+    assert all(f"--norm {name}" in text for name in NORMS)
+
+
+def test_embed_offers_no_p_that_it_refuses(folder):
+    assert "above 0" not in " ".join(run("embed", "--help").succeeded().stdout.split())
+    assert "at least 1" in run("embed", "data.npy", "--p", 0.5).refusal(2)
 
 
 def test_no_arguments_list_the_commands():
@@ -52,7 +63,7 @@ def test_version():
         ("build data.npy --output=", "empty"),
         ("build - --labels -", "only one input"),
         ("query index.msgpack", "--self"),
-        ("query index.msgpack --self --within 1", "--within"),
+        ("query index.msgpack --self --pairs", "--within"),
         (f"{QUERY} --self", "either"),
         (f"{QUERY} -k 0", "-k"),
         (f"{QUERY} --recall 95", "recall"),
