@@ -141,11 +141,11 @@ def test_replacing_needs_labels(nothing_changes):
     assert "goes by labels" in run("add", "index.msgpack", "queries.npy", "--replace").refusal(2)
 
 
-@pytest.mark.parametrize("listed", [b"b\nz\n", b"1\n99\n"])
-def test_removing_can_be_run_again(listed):
+@pytest.mark.parametrize(("listed", "by"), [(b"b\nz\n", ""), (b"1\n99\n", "--by ids")])
+def test_removing_can_be_run_again(listed, by):
     build_labelled("a", "b", "c")
     for _ in range(2):
-        remove(listed, "--ignore-missing").succeeded()
+        remove(listed, "--ignore-missing", *by.split()).succeeded()
         assert ids() == [0, 2]
 
 
