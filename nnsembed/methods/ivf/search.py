@@ -116,7 +116,7 @@ class IvfSearch(ApproximateMethod):
         return cls(collection, Calibration(0.0, []), lists).calibrated(builder)
 
     def explain(self, builder: Builder) -> str:
-        return f"{builder.job.queries:,.0f} queries repay {len(self.lists.sizes):,} lists"
+        return f"over {builder.job.queries:,.0f} queries it saves more time than it takes to build"
 
     def top_k(self, request: Request, exact: Methods) -> TopK | None:
         calibration, k, total = self.calibration, request.k or 1, len(self.lists.sizes)
