@@ -25,6 +25,7 @@ class Progress:
     @contextmanager
     def stage(self, name: str, total: int | None = None, unit: str | None = None) -> Iterator[None]:
         """A bar with a `unit` counts those, and appears only once the stage has taken a while."""
+        total = None if total == 1 else total  # A lone step would stand at 0% until its end.
         with ExitStack() as stack:
             if _log and _log.is_watching():
                 self._stage = stack.enter_context(_log.watching(_Stage(name, total)))

@@ -40,6 +40,11 @@ def test_a_file_of_queries_is_counted_so_that_its_share_is_known():
     assert "searching, 0% done" in run("query", "index.msgpack", "queries.npy", "--progress").stderr
 
 
+def test_a_build_of_one_segment_claims_no_share():
+    lines = run("build", "data.npy", "-o", "new", "--progress").succeeded().stderr.splitlines()
+    assert "nnsembed: progress: building segments" in lines
+
+
 def test_a_long_stage_reports_its_share_and_the_time_left(monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_PAUSE", 0.001)
     lines, meter = [], progress.Progress()
