@@ -14,6 +14,7 @@ from nnsembed.limits import readable_size
 Facts = dict[str, Any]
 Line = tuple[str, str]  # It holds a heading, and the text beside it.
 
+_NAMES_OF_NORMS = "euclidean", "manhattan", "chebyshev", "minkowski"
 _TRANSFORMS = {
     "unit": "each point is scaled to length 1",
     "sqrt": "each point is replaced by its square root",
@@ -85,6 +86,8 @@ def _contents(facts: Facts) -> Iterator[Line]:
 
 
 def _distance(facts: Facts) -> str:
+    if facts.get("metric") not in (None, *_NAMES_OF_NORMS):
+        return facts["metric"]
     name = _norm(facts["norm"], float(facts["p"]))
     return f"weighted {name}" if facts["weighted"] else name
 

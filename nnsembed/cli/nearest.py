@@ -67,7 +67,7 @@ def command(
 ) -> None:
     """Find the neighbours in DATA of each point in QUERIES, with no index file.
 
-    It reads all the queries first, and builds only what so many will repay. The output is that of
+    It reads all the queries first, and builds only what saves time on them. The output is that of
     `query`. For queries that come again and again, `build` an index.
 
     \b

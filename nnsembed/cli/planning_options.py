@@ -11,8 +11,8 @@ method = click.option(
     type=click.Choice([AUTO, *choosable()]),
     default=AUTO,
     show_default=True,
-    help="The way to search. auto builds what the queries will repay; any other is built and used "
-    "whatever it costs.",
+    help="The way to search. auto builds what saves time on the queries; any other is built and "
+    "used whatever it costs.",
 )
 expect = click.option(
     "--expect",

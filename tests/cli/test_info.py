@@ -45,6 +45,13 @@ def test_copies_tags_weights_transforms_and_segments_are_named():
     assert facts["transform"].startswith("unit")
 
 
+@pytest.mark.parametrize(("metric", "shown"), [("cosine", "cosine"), ("minkowski", "l_3")])
+def test_a_metric_is_named_unless_it_is_a_norm(metric, shown, monkeypatch):
+    facts = nnsembed.load("index.msgpack").info() | {"metric": metric}
+    monkeypatch.setattr(nnsembed.Index, "info", lambda _: facts)
+    assert described("index.msgpack")[0]["distance"] == shown
+
+
 def test_sparse_rows_have_no_table():
     nnsembed.build(scipy.sparse.eye_array(50, format="csr")).save("sparse")
     facts, table = described("sparse")
