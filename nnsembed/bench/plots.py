@@ -78,7 +78,7 @@ def _show_markers_on_the_right_edge(axes: Any) -> None:
     from matplotlib.transforms import Bbox, TransformedBbox
 
     for line in axes.lines:
-        line.set_clip_box(TransformedBbox(Bbox([[0, 0], [1.1, 1]]), axes.transAxes))
+        line.set_clip_box(TransformedBbox(Bbox.from_extents(0, 0, 1.1, 1), axes.transAxes))
 
 
 def _label_efforts(axes: Any, rows: list[dict[str, Any]]) -> None:
