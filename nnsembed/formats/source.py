@@ -1,9 +1,11 @@
 """The bytes of an input: a file, a pipe or stdin, compressed or not."""
 
+import errno
 import importlib
 import io
 import mmap
 import os
+import re
 import stat
 import sys
 import time
@@ -23,6 +25,17 @@ _CHUNK_BYTES = 1 << 22
 _PAUSE_SECONDS = 0.002
 _GATHER_SECONDS = 0.1
 _BULK_BYTES, _BULK_PATIENCE = 1 << 15, 20
+_SYSTEM_ERRORS = errno.EACCES, errno.EPERM, errno.EIO, errno.ESTALE
+# What libraries say of a sound file, and the cure.
+_NO_DAMAGE = {
+    r"encrypt|password": "save it without encryption",
+    r"dictionary mismatch": "unpack it first, with zstd -D and its dictionary",
+    r"not enough memory": "allow more memory",
+    r"already open for write": "wait until its writer closes it, or run h5clear -s",
+    r"not (yet )?(implemented|supported(?! by decoder)|built)|unsupported": (
+        "save it with plainer types, or the usual compression"
+    ),
+}
 
 
 class Source:
@@ -36,6 +49,8 @@ class Source:
         streaming: the caller takes blocks as they come, rather than all points at once.
         size: the length of a plain file. None where only reading it will tell.
         live: more input may come only once what has come is answered.
+        is_misnamed: its suffix promises a format whose signature it lacks.
+        is_transposed: the columns of its table are the points.
         is_part: other files hold more of the same points, so this one may hold none.
         choice: the columns or the array that a reader picked, if it had others to pick from.
         schema: the names of the columns that could be coordinates, if they have names.
@@ -51,6 +66,8 @@ class Source:
         self.path: str | None = None
         self.size: int | None = None
         self.live = False
+        self.is_misnamed = False
+        self.is_transposed = False
         self.is_part = False
         self.choice: str | None = None
         self.schema: frozenset[str] | None = None
@@ -97,15 +114,20 @@ class Source:
             raise self.error("does not fit in memory: use less data, or allow more") from None
 
     @contextmanager
-    def parsing(self, kind: str) -> Iterator[None]:
-        """Report whatever a library raises on a damaged file, which is a wide assortment."""
+    def parsing(self, kind: str, cure: str | None = None) -> Iterator[None]:
+        """Report whatever a library raises, which is a wide assortment.
+
+        Args:
+            cure: what to advise where damage has been ruled out.
+        """
         try:
             yield
         except (NnsembedError, NnsembedWarning, MemoryError):
             raise
         except Exception as error:
             cause = " ".join(str(error).split())[:200] or type(error).__name__
-            raise self.error(f"cannot be read as {kind} ({cause}): is it cut or damaged?") from None
+            cure = cure or self._cure(error)
+            raise self.error(f"cannot be read as {kind} ({cause}): {cure}") from None
 
     def peek(self, count: int, line_is_enough: bool = False) -> bytes:
         """The next `count` bytes, left to be read again. Fewer at the end of the input."""
@@ -147,6 +169,15 @@ class Source:
         except OSError as error:
             self.require_memory(self.size or 0)
             raise self.error(f"cannot be mapped ({error.strerror}): pipe it in as -") from None
+
+    def _cure(self, error: Exception) -> str:
+        if self.is_misnamed:
+            return f"it does not begin as a .{self.suffix} file does, so is its suffix wrong?"
+        if isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
+            return "check its permissions and its disk"
+        said = str(error) + " not implemented" * isinstance(error, NotImplementedError)
+        cures = (cure for sign, cure in _NO_DAMAGE.items() if re.search(sign, said, re.IGNORECASE))
+        return next(cures, "is it cut or damaged?")
 
     def _gather(self, count: int, patient: bool) -> bytes:
         self.peek(min(count, 1))

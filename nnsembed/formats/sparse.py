@@ -47,7 +47,7 @@ def compressed(source: Source, parts: Sequence[Any], shape: tuple[int, ...], by_
     source.require_memory(sum(8 * part.size for part in parts))
     data, indices, pointers = (np.ravel(part[()]) for part in parts)
     if indices.dtype.kind not in "iu" or pointers.dtype.kind not in "iu":
-        raise ValueError("its indices are not whole numbers")
+        raise source.error("its sparse indices are not of an integer type: save them as int64")
     if data.dtype == np.float16:  # which SciPy's sparse code lacks
         data = data.astype(np.float32)
     data = data.astype(data.dtype.newbyteorder("="), copy=False)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -15,9 +17,9 @@ STACK = np.arange(24.0).reshape(4, 2, 3)
 ROWS = POINTS.tolist()
 
 
-def ipc(opener, **columns):
+def ipc(opener, whole=None, /, **columns):
     def save(file):
-        table = pa.table(columns)
+        table = pa.table(columns) if whole is None else whole
         with opener(file, table.schema) as writer:
             writer.write_table(table, max_chunksize=3)
 
@@ -26,8 +28,8 @@ def ipc(opener, **columns):
 
 WRITERS = {
     "parquet": parquet,
-    "file": lambda **columns: ipc(pa.ipc.new_file, **columns),
-    "stream": lambda **columns: ipc(pa.ipc.new_stream, **columns),
+    "file": partial(ipc, pa.ipc.new_file),
+    "stream": partial(ipc, pa.ipc.new_stream),
 }
 each_writer = pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
 
@@ -159,3 +161,36 @@ def test_a_parquet_list_column_holds_the_points(points, saved, read):
 def test_parquet_faults_are_located(columns, message, saved, read):
     with pytest.raises(DataError, match=message):
         read(saved(parquet(**columns), "a.parquet"))
+
+
+@pytest.mark.parametrize(
+    "unused",
+    [
+        pl.Series([["a"], None, ["b"]]),
+        pl.Series([[b"\xff"], None, []]),
+        pl.Series([{"tags": ["a"]}, None, {"tags": None}]),
+        pl.Series([["a"], None, ["b"]], dtype=pl.List(pl.Categorical)),
+        pl.Series([["a"], None, ["b"]], dtype=pl.Array(pl.String, 1)),
+        pl.Series([b"a", None, b"b"]),
+        pl.Series(["a", None, "b"], dtype=pl.Enum(["a", "b"])),
+        pl.Series([None] * 3),
+    ],
+    ids=lambda series: str(series.dtype)[:20],
+)
+@pytest.mark.parametrize("method", ["write_ipc", "write_ipc_stream", "write_parquet"])
+def test_a_null_in_another_column_of_polars_does_no_harm(unused, method, saved, read):
+    frame = pl.DataFrame({"embedding": ROWS[:3], "other": unused})
+    assert read(saved(written(getattr(frame, method)), "a"))[0].values.tolist() == ROWS[:3]
+
+
+@each_writer
+def test_a_tensor_of_variable_shape_is_permuted(write, saved, read):
+    kind = pa.struct({"data": pa.list_(pa.float64()), "shape": pa.list_(pa.int32(), 2)})
+    cells = pa.array([{"data": each.ravel(), "shape": each.shape} for each in STACK], kind)
+    metadata = {
+        "ARROW:extension:name": "arrow.variable_shape_tensor",
+        "ARROW:extension:metadata": '{"permutation": [1, 0]}',
+    }
+    table = pa.table([cells], pa.schema([pa.field("m", kind, metadata=metadata)]))
+    path = saved(write(table), "a")
+    np.testing.assert_array_equal(read(path)[0].values, STACK.transpose(0, 2, 1))

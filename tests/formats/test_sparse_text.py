@@ -83,7 +83,9 @@ def test_libsvm_queries_for_other_data_must_show_their_numbering(saved, read):
         ("1 1:1\n1 2:1\n1 2:1 7\n", "line 3 is not a target"),
         ("1 1:1\n1 2:1 2:3\n", "line 2 gives one index twice"),
         ("1 1:1\n1 2:1\n1 2:nan\n", "line 3 value 1 is 'nan'"),
-        ("1 999999999:1\n", "line 1 has an index beyond"),
+        ("1 999999999:1\n", "line 1 has a feature beyond the limit of 16,777,216"),
+        ("1 1:1\n1 2:1 4294967296:1\n", "line 2 has a feature beyond the limit"),
+        (f"1 {'9' * 400}:1\n", "line 1 has a feature beyond the limit"),
     ],
 )
 def test_a_fault_is_named(text, message, saved, read):
@@ -105,3 +107,15 @@ def test_scipy_reads_on_one_thread(text, saved, read, monkeypatch):
     monkeypatch.setattr(floats, "_WORTH_IMPORTING_SCIPY", 0)
     assert dense(read(saved(text))[0].values).tolist() == [[0, 5]]
     assert (seen, reader.PARALLELISM) == ([1], usual)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "%%MatrixMarket matrix array real general\n2 2\n+1.0\n+0\n-0.0\n+2e+01\n",
+        BANNER + "+2 +2 +2\n+1 +1 +1.0\n2\t2\t+2E+1\n",
+        BANNER.replace("real", "integer") + "2 2 2\n1 1 +1\n2 2 +20\n",
+    ],
+)
+def test_matrix_market_may_have_plus_signs(text, saved, read):
+    assert dense(read(saved(text, "a.mtx"))[0].values).tolist() == [[1, 0], [0, 20]]

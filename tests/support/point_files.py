@@ -126,11 +126,12 @@ def mat73(**variables):
     return b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + written(save)[128:]
 
 
-def parquet(**columns):
+def parquet(whole=None, /, **columns):
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    return written(lambda file: pq.write_table(pa.table(columns), file, row_group_size=3))
+    table = pa.table(columns) if whole is None else whole
+    return written(lambda file: pq.write_table(table, file, row_group_size=3))
 
 
 def stream_files(points=POINTS):

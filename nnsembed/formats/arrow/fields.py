@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ from nnsembed.limits import MAX_NESTING
 from nnsembed.spaces.tables import is_named_like_id
 
 _UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")
+# Polars keeps text as views, on which `take`, `filter` and `drop_null` fail at any depth.
+_WITHOUT_VIEWS = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 
 
 class Field(NamedTuple):
@@ -69,8 +72,9 @@ def plain(array: Any) -> Any:
         if isinstance(array.type, pa.BaseExtensionType):
             array = array.storage
         elif types.is_dictionary(array.type):
-            words = array.dictionary  # Polars keeps them as views, which `take` lacks
-            words = words.cast(pa.large_string()) if types.is_string_view(words.type) else words
+            words = array.dictionary
+            if unviewed := _WITHOUT_VIEWS.get(str(words.type)):
+                words = words.cast(unviewed)
             array = words.take(array.indices)
         else:
             return array
@@ -106,6 +110,9 @@ def tensor_layout(field: Any) -> tuple[list[int] | None, list[int] | None]:
     if name.startswith("ray.data.arrow_tensor") and metadata.startswith(b"["):
         return json.loads(metadata), None
     if name == "arrow.variable_shape_tensor":
+        # A pyarrow that has the type built in shows its permutation only in print.
+        if printed := re.search(r"permutation=(\[[0-9, ]*\])", str(field.type)):
+            return None, json.loads(printed[1])
         return None, json.loads(metadata or b"{}").get("permutation")
     return None, None
 
@@ -142,7 +149,7 @@ def _walk(field: Any, array: Any, parent: tuple[str, ...]) -> Iterator[Field]:
 def _struct_column(name: str, array: Any) -> Column:
     names = [field.name for field in array.type]
     if is_spark_vector(names) or is_tensor_struct(array.type):
-        first: dict[str, Any] = next(iter(array.drop_null()[:1].to_pylist()), {})
+        first: dict[str, Any] = next((cell.as_py() for cell in array if cell.is_valid), {})
         return list_column(
             name, first.get("size") or len(first.get("values") or first.get("data") or ())
         )
@@ -156,11 +163,11 @@ def _column(name: str, array: Any) -> Column:
     if "string" in str(kind) and not types.is_nested(kind):
         return text_column(name, _texts(array))
     if "binary" in str(kind) and not types.is_nested(kind):
-        return _binary_column(name, array.drop_null().to_pylist())
-    values = array = array.drop_null()
+        return _binary_column(name, [cell for cell in array.to_pylist() if cell is not None])
+    values = array
     while is_list(values.type):
         values = plain(values.flatten())
-    size = math.ceil(len(values) / max(len(array), 1))
+    size = math.ceil(len(values) / max(len(array) - array.null_count, 1))
     if is_numeric(values.type):
         return list_column(name, size)
     if "string" in str(values.type) and not types.is_nested(values.type):

@@ -16,7 +16,9 @@ def read(source: Source, options: ReadOptions) -> Iterator[Table]:
     with source.parsing("Parquet"):
         stream = source.random_access()
         refuse_joined_files(source, stream, b"PAR1")
-        file = parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+        file = parquet.ParquetFile(
+            stream, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+        )
 
         def batches(rows: int, names: list[str]) -> Iterator[Any]:
             return file.iter_batches(rows, columns=names, use_threads=False)

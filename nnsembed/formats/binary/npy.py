@@ -34,6 +34,8 @@ def npy_header(source: Source) -> Header:
         raise source.error("this is no .npy file that NumPy wrote: save it with numpy.save")
     (length,) = unpack(source, "<H" if version == 1 else "<I")
     text = source.read(min(length, _MAX_HEADER))
+    if length > _MAX_HEADER and text.startswith(b"{'descr': ["):
+        raise source.error("it holds records of many fields: save a plain array of numbers")
     with source.parsing("a .npy file"), warnings.catch_warnings(action="ignore"):
         header = io.BytesIO(struct.pack("<I", length) + text)
         shape, fortran_order, dtype = np.lib.format.read_array_header_2_0(header)

@@ -34,13 +34,18 @@ def _members(source: Source, file: BinaryIO, options: ReadOptions) -> Members:
     def load(*names: str) -> dict[str, Any]:
         with warnings.catch_warnings(action="error"):  # SciPy only warns of a broken variable
             warnings.filterwarnings("ignore", "Duplicate variable name")
+            for change_to_come in DeprecationWarning, PendingDeprecationWarning, FutureWarning:
+                warnings.simplefilter("ignore", change_to_come)
             return loadmat(file, variable_names=names or None)
 
     def read_plain(name: str, nbytes: int) -> Iterator[Table]:
         source.require_memory(nbytes)
         yield from members_of(source, options, name, _tree(load(name)[name]))[name].read()
 
-    check_tags(file)
+    try:
+        check_tags(file)
+    except RecursionError as limit:
+        raise source.error(str(limit)) from None
     members: Members = {}
     try:
         listed = whosmat(file)

@@ -27,7 +27,7 @@ def check_tags(file: BinaryIO) -> None:
 
 def _check_matrix(file: BinaryIO, order: str, end: int, depth: int) -> None:
     if depth > MAX_NESTING:
-        raise ValueError(f"cells and structs nest more than {MAX_NESTING} deep")
+        raise RecursionError(f"its cells and structs nest more than {MAX_NESTING} deep")
     (flags,) = struct.unpack(f"{order}8xI4x", file.read(16))
     holds_numbers = _CHAR_CLASS <= (kind_of_array := flags & 0xFF) <= _LAST_NUMBER_CLASS
     parts = 0

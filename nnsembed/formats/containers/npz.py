@@ -21,6 +21,7 @@ from nnsembed.formats.containers.members import (
 from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions, Table
 
+_PLACES = {"indices", "row", "coords", "offsets"}  # Each of SciPy's layouts has one.
 _SAMPLED_PICKLE_BYTES = 1 << 16
 _NUMBERS_IN_ANY_PICKLE = 8  # NumPy's own: versions, flags and the shape
 
@@ -43,7 +44,7 @@ def read_npz(
                 members[name] = _unread(inner, header, entry.file_size) or Member(
                     header.shape, partial(read_array, name), None, header.dtype.kind not in "buifc"
                 )
-    is_scipy = {"format", "shape", "data"} <= headers.keys()
+    is_scipy = {"format", "shape", "data"} <= headers.keys() and bool(_PLACES & headers.keys())
     if source.member is None and (is_scipy or headers.keys() >= set(SPARSE_PARTS)):
         source.require_memory(sum(header.nbytes for header in headers.values()))
         file.seek(0)

@@ -19,7 +19,7 @@ from nnsembed.spaces.tables import first_feature
 SUFFIXES = ("svm", "libsvm", "svmlight")
 
 _TARGET = rf"{NUMBER}(?:,{NUMBER})*+|[^\s:,;|]+"
-_ROW = re.compile(rf"\s*(?:({_TARGET})(?:\s+|$))?(?:qid:\S+\s*)?((?:[0-9]{{1,9}}:[^\s:,]+\s*)*+)")
+_ROW = re.compile(rf"\s*(?:({_TARGET})(?:\s+|$))?(?:qid:\S+\s*)?((?:[0-9]++:[^\s:,]+\s*)*+)")
 _PAIR = re.compile(rf"(?:^|\s)(?:0|[1-9][0-9]*):{NUMBER}(?:\s|$)")
 _FROM_ZERO = "# Column indices are zero-based"  # as scikit-learn says it
 _FROM_ONE = "# Column indices are one-based"
@@ -98,9 +98,14 @@ def _sparse_rows(pairs: list[list[str]]) -> Values:
     from nnsembed.formats.sparse import listed_rows
 
     counts = [len(row) // 2 for row in pairs]
-    features = parse_runs([",".join(row[::2]) for row in pairs], sum(counts)).astype(np.int64)
+    features = np.array([feature for row in pairs for feature in row[::2]], float)
+    if len(beyond := np.flatnonzero(features > MAX_DIMENSION)):
+        raise RowFault(
+            np.searchsorted(np.cumsum(counts), beyond[0], "right"),
+            f"has a feature beyond the limit of {MAX_DIMENSION:,}: renumber the features in use",
+        )
     values = parse_runs([",".join(row[1::2]) for row in pairs], sum(counts))
-    return listed_rows(counts, features, values, MAX_DIMENSION + 1)
+    return listed_rows(counts, features.astype(np.int64), values, MAX_DIMENSION + 1)
 
 
 def _known_span(source: Source, options: ReadOptions) -> range | None:

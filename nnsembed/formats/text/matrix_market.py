@@ -28,7 +28,7 @@ def read(source: Source, blocks: Iterable[Lines], options: ReadOptions) -> Itera
     from nnsembed.formats.sparse import read_matrix_market, sparse_points
 
     text, entries = _checked_text(source, blocks, options)
-    with source.parsing("Matrix Market"), warnings.catch_warnings(action="ignore"):
+    with source.parsing("Matrix Market", "correct it"), warnings.catch_warnings(action="ignore"):
         rows, columns, claimed, layout, _, symmetry = mminfo(io.BytesIO(text[:4096]))
         last = counts_last(source, (rows, columns), options)
         check_limits(source, (columns, rows) if last else (rows, columns))
@@ -54,7 +54,8 @@ def _checked_text(
 ) -> tuple[bytes, int]:
     """The file without comments, and its number of entries.
 
-    SciPy ignores whatever follows a number, as in 1,5, so NumPy reads each line first.
+    SciPy ignores whatever follows a number, as in 1,5, so NumPy reads each line first. It also
+    refuses a leading plus sign.
     """
     text, entries = bytearray(), 0
     entry: np.dtype | None = None
@@ -78,12 +79,12 @@ def _checked_text(
                 numbers.append(number)
                 lines.append(line)
             else:
-                text += f"{line}\n".encode()
+                text += f"{line}\n".replace("+", "").encode()
                 has_sizes = True
         if lines and entry is not None:
             _check_entries(source, Lines(numbers, lines), entry)
             source.require_memory(3 * len(text))
-            text += "\n".join([*lines, ""]).replace(" +", " ").encode()
+            text += "\n".join([*lines, ""]).replace("+", "").encode()
             entries += len(lines)
     return bytes(text), entries
 
