@@ -106,7 +106,7 @@ def test_a_sparse_matlab_variable_stays_sparse(container, saved, read):
 
 def test_what_would_not_fit_in_memory_is_refused(saved, read):
     with h5py.File(hollow := saved(b"", "a.h5"), "w") as file:
-        file.create_dataset("X", (10**8, 10**7), "f4", chunks=True)
+        file.create_dataset("X", (10**8, 10**7), "f4", chunks=True, fillvalue=0)
     with pytest.raises(DataError, match="of memory"):
         read(hollow)
 

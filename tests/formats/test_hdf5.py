@@ -114,3 +114,74 @@ def test_10x_has_a_column_for_each_cell(tmp_path, read):
 @pytest.mark.parametrize("names", [NAMES, np.char.encode(NAMES)], ids=["strings", "bytes"])
 def test_strings_serve_as_labels(names, saved):
     assert read_lines(saved(hdf5(X=POINTS, names=names), "a.h5") + ":names") == NAMES
+
+
+@pytest.mark.parametrize("name", ["a.loom", "nameless"])
+def test_loom_has_a_column_for_each_cell(name, saved, read):
+    items = {"matrix": POINTS.T, "layers/spliced": 2 * POINTS.T, "col_attrs/CellID": NAMES}
+    path = saved(hdf5(**items, **{"col_attrs/umap": PLOT, "row_attrs/Gene": NAMES[:5]}), name)
+    for source, points in (path, POINTS), (f"{path}:layers/spliced", 2 * POINTS):
+        table, _ = read(source)
+        assert (table.values.tolist(), table.labels) == (points.tolist(), NAMES)
+    np.testing.assert_array_equal(read(f"{path}:col_attrs/umap")[0].values, PLOT)
+    np.testing.assert_array_equal(read(path, stack_axis="first")[0].values, POINTS.T)
+
+
+@pytest.mark.parametrize(("chunks", "rows"), [(None, 0), ((2, 5), 0), ((2, 5), 4)])
+def test_what_was_never_written_is_zero_only_if_the_file_says_so(chunks, rows, tmp_path, read):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        for name, fill in {"cut": None, "meant": 0}.items():
+            dataset = file.create_dataset(name, (7, 5), "f4", chunks=chunks, fillvalue=fill)
+            if rows:
+                dataset[:rows] = POINTS[:rows]
+    with pytest.raises(DataError, match="never written"):
+        read(f"{path}:cut")
+    expected = POINTS * (np.arange(7) < rows)[:, None]
+    np.testing.assert_array_equal(read(f"{path}:meant")[0].values, expected)
+
+
+def test_a_raw_file_that_is_too_short_is_not_filled_in(tmp_path, saved, read):
+    raw = saved(POINTS.tobytes(), "raw")
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("X", (7, 5), "f4", external=[(raw, 0, POINTS.nbytes)])
+    np.testing.assert_array_equal(read(path)[0].values, POINTS)
+    saved(POINTS[:5].tobytes(), "raw")
+    with pytest.raises(DataError, match="too short"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    ("attribute", "harmless", "harmful", "message"),
+    [
+        ("_FillValue", -9999, POINTS[3, 3], "missing values"),
+        ("scale_factor", 1, 0.01, "scale"),
+        ("add_offset", 0, 273, "offset"),
+    ],
+)
+def test_the_attributes_of_netcdf_are_heeded(attribute, harmless, harmful, message, saved, read):
+    with h5py.File(path := saved(hdf5(good=POINTS, bad=POINTS), "a.nc"), "a") as file:
+        file["good"].attrs[attribute], file["bad"].attrs[attribute] = [harmless], [harmful]
+    np.testing.assert_array_equal(read(f"{path}:good")[0].values, POINTS)
+    with pytest.raises(DataError, match=message):
+        read(f"{path}:bad")
+
+
+@pytest.mark.parametrize(("code", "name"), [(32001, "Blosc"), (32015, "Zstandard"), (400, "400")])
+def test_a_filter_that_is_not_installed_is_named(code, name, tmp_path, read):
+    if h5py.h5z.filter_avail(code):
+        pytest.skip("the filter is installed")
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        filtered = {"chunks": (7, 5), "compression": code, "allow_unknown_filter": True}
+        dataset = file.create_dataset("X", (7, 5), "f4", **filtered)
+        dataset.id.write_direct_chunk((0, 0), b"packed")
+    with pytest.raises(DataError, match=f"filter {name}, .* hdf5plugin"):
+        read(path)
+
+
+def test_the_sources_of_a_virtual_dataset_may_interleave(tmp_path, read):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        layout = h5py.VirtualLayout(POINTS.shape, "f4")
+        for name, rows in {"even": slice(0, 7, 2), "odd": slice(1, 7, 2)}.items():
+            layout[rows] = h5py.VirtualSource(file.create_dataset(name, data=POINTS[rows]))
+        file.create_virtual_dataset("X", layout)
+    np.testing.assert_array_equal(read(f"{path}:X")[0].values, POINTS)

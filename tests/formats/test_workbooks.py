@@ -1,5 +1,8 @@
+import time
+
 import pandas as pd
 import pytest
+import xlsxwriter
 from support.point_files import written
 
 from nnsembed.errors import DataError
@@ -30,7 +33,62 @@ def test_one_of_several_sheets_is_picked_by_name(saved, read):
     assert read(f"{path}:new")[0].values.tolist() == [[-5e-9, 2]]
 
 
-@pytest.mark.parametrize("cell", [None, "=1+1"], ids=["empty", "formula never computed"])
-def test_a_cell_without_a_value_is_located(cell, saved, read):
-    with pytest.raises(DataError, match=r"line 5, column 4 \('y'\) is empty"):
+@pytest.mark.parametrize(
+    ("cell", "fault"), [(None, "is empty"), ("=1+1", "holds a formula"), ("#DIV/0!", "holds '#DIV")]
+)
+def test_a_cell_without_a_value_is_located(cell, fault, saved, read):
+    with pytest.raises(DataError, match=rf"line 5, column 4 \('y'\) {fault}"):
         read(saved(workbook(data=FRAME.assign(y=[1, cell])), "a.xlsx"))
+
+
+def by_xlsxwriter(fill):
+    """A sheet with two columns of numbers, to which `fill(sheet, book)` adds."""
+
+    def save(file):
+        with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
+            sheet = book.add_worksheet()
+            for row, cells in enumerate([["x", "y"], [1.5, 2], [3.5, 4]]):
+                sheet.write_row(row, 0, cells)
+            fill(sheet, book)
+
+    return written(save)
+
+
+@pytest.mark.parametrize(
+    "fill",
+    [
+        lambda sheet, _: sheet.write_column("C1", ["z", "=A2*2", "=A3*2"]),
+        lambda sheet, _: sheet.write("B3", "=A3*2"),
+        lambda sheet, _: sheet.write_array_formula("B2:B3", "{=A2:A3*2}"),
+        lambda sheet, _: sheet.write_column("A2", ["=1+1", "=1+2"]),
+        lambda sheet, _: sheet.write_column("C1", ["id", '="a"', '="b"']),
+        lambda sheet, _: [sheet.write_row(row, 0, ["=1", "=2"]) for row in (1, 2)],
+        lambda sheet, book: (book.set_calc_mode("manual"), sheet.write("B3", "=A3*2")),
+    ],
+    ids=["column", "cell", "array", "first column", "labels", "all", "manual"],
+)
+def test_the_zero_saved_for_a_formula_is_no_value(fill, saved, read):
+    with pytest.raises(DataError, match="never calculated"):
+        read(saved(by_xlsxwriter(fill), "a.xlsx"))
+
+
+def test_a_formula_does_no_harm_if_it_has_a_result_or_is_not_read(saved, read):
+    def fill(sheet, _):
+        sheet.write_formula("B2", "=A2*0", None, 0)
+        sheet.write_formula("B3", "=A3*2", None, 7)
+        sheet.write_column("C1", ["sum", "=A2+B2", "=A3+B3"])
+
+    table, _ = read(saved(by_xlsxwriter(fill), "a.xlsx"), columns="x,y")
+    assert table.values.tolist() == [[1.5, 0], [3.5, 7]]
+
+
+def test_empty_styled_cells_are_not_padded_out(saved, read):
+    def fill(sheet, book):
+        bold = book.add_format({"bold": True})
+        for row in [*range(2000), 1_048_575]:
+            sheet.write_blank(row, 16_383, None, bold)
+
+    path = saved(by_xlsxwriter(fill), "a.xlsx")
+    started = time.process_time()
+    assert read(path)[0].values.tolist() == [[1.5, 2], [3.5, 4]]
+    assert time.process_time() - started < 2

@@ -1,4 +1,4 @@
-"""HDF5, with the sparse groups of AnnData and 10x Genomics."""
+"""HDF5, with the sparse groups of AnnData and 10x Genomics, and the columns of Loom."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nnsembed.formats.containers.hdf5_links import missing_data, open_hdf5, walk
+from nnsembed.formats.containers.hdf5_storage import unsaved_values
 from nnsembed.formats.containers.members import (
     SPARSE_PARTS,
     Member,
@@ -20,6 +21,8 @@ from nnsembed.formats.source import Source
 from nnsembed.formats.stacks import spell_label, spell_labels
 from nnsembed.formats.table import ReadOptions, Table
 
+_PACKING = {"scale_factor": 1, "add_offset": 0}  # These values of NetCDF's change nothing.
+
 
 def read(source: Source, options: ReadOptions) -> Iterator[Table]:
     """One dataset or sparse group, from any depth."""
@@ -30,7 +33,12 @@ def read(source: Source, options: ReadOptions) -> Iterator[Table]:
         )
         if is_anndata and options.stack_axis != "last":
             _name_observations(source, file, members, options)
-        yield from member_tables(source, members, options, "X" if is_anndata else None)
+        preferred = "X" if is_anndata else None
+        if "matrix" in members and ("col_attrs" in file or source.suffix == "loom"):
+            preferred = "matrix"
+            if options.stack_axis != "first":
+                _turn_to_cells(source, file, members, options)
+        yield from member_tables(source, members, options, preferred)
 
 
 def _members(source: Source, file: Any, options: ReadOptions) -> Members:
@@ -53,11 +61,34 @@ def _members(source: Source, file: Any, options: ReadOptions) -> Members:
 
 
 def _dataset(source: Source, dataset: Any, options: ReadOptions) -> Member | None:
-    h5py, dtype = source.library("h5py", "hdf5"), dataset.dtype
     if dataset.shape is None:
         return None
+    try:
+        dtype = dataset.dtype
+    except (TypeError, ValueError):
+        return Member(dataset.shape, problem="is of a type that NumPy lacks: save it as float32")
     if problem := missing_data(source, dataset):
         return Member(dataset.shape, problem=problem)
+    member = _typed(source, dataset, dtype, options)
+    return member and member._replace(read=partial(_saved_values, source, dataset, member))
+
+
+def _saved_values(source: Source, dataset: Any, member: Member) -> Iterator[Table]:
+    """NetCDF marks what was never written with the attribute _FillValue."""
+    name = dataset.name.lstrip("/")
+    if problem := unsaved_values(source, dataset):
+        raise source.error(f"{name!r} {problem}")
+    if any(np.any(dataset.attrs.get(key, none) != none) for key, none in _PACKING.items()):
+        raise source.error(f"{name!r} is stored with a scale or an offset: save it as plain floats")
+    mark = dataset.attrs.get("_FillValue") if dataset.dtype.kind in "iuf" else None
+    for table in member.read():
+        if mark is not None and (table.values == mark).any():
+            raise source.error(f"{name!r} has missing values, marked {mark}: fill or drop them")
+        yield table
+
+
+def _typed(source: Source, dataset: Any, dtype: np.dtype, options: ReadOptions) -> Member | None:
+    h5py = source.library("h5py", "hdf5")
     if h5py.check_string_dtype(dtype):
         return text_member(dataset.shape, partial(_strings, source, dataset))
     if dtype.kind in "buifc" or dtype.names == ("real", "imag"):
@@ -111,7 +142,7 @@ def _group(source: Source, group: Any, options: ReadOptions) -> Member | None:
 
 def _sparse_group(source: Source, group: Any, options: ReadOptions) -> Member:
     for part in SPARSE_PARTS:
-        if problem := missing_data(source, group[part]):
+        if problem := missing_data(source, group[part]) or unsaved_values(source, group[part]):
             return Member(None, problem=problem)
     shape = group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
     if shape is None and "shape" in group and group["shape"].size == 2:
@@ -132,6 +163,17 @@ def _name_observations(source: Source, file: Any, members: Members, options: Rea
     """AnnData names the rows of X in the index of `obs`."""
     index = _text(file["obs"], "_index") if "obs" in file else ""
     members["X"] = _labelled(source, members["X"], members.get(f"obs/{index}"), options)
+
+
+def _turn_to_cells(source: Source, file: Any, members: Members, options: ReadOptions) -> None:
+    """Loom has a column for each cell, in its matrix and in every layer."""
+    names = members.get("col_attrs/CellID") or members.get("col_attrs/obs_names")
+    for path, member in members.items():
+        is_counts = path == "matrix" or path.startswith("layers/")
+        if is_counts and member.problem is None and len(member.shape or ()) == 2:
+            cells = _dataset(source, file[path], options._replace(stack_axis="last")) or member
+            turned = member._replace(shape=file[path].shape[::-1], read=cells.read)
+            members[path] = _labelled(source, turned, names, options)
 
 
 def _labelled(source: Source, member: Member, names: Member | None, options: ReadOptions) -> Member:

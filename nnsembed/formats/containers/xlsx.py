@@ -3,46 +3,54 @@
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, BinaryIO
+from typing import BinaryIO
+from zipfile import ZipFile
 
 from nnsembed.formats.containers.members import Member, choose
-from nnsembed.formats.signatures import refuse_last_axis
 from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions, Table
-from nnsembed.formats.text.cells import filled_width
 from nnsembed.formats.text.delimited import read_delimited
 from nnsembed.formats.text.lines import Lines
+from nnsembed.formats.text.numbers import CALCULATE_IT, UNCALCULATED
 from nnsembed.formats.text.survey import Row, has_values
+from nnsembed.spaces.groups import group_keys
+
+_NEVER_CALCULATED = f"its formulas were never calculated: {CALCULATE_IT}"
 
 
-def read_xlsx(source: Source, file: BinaryIO, options: ReadOptions) -> Iterator[Table]:
+def read_xlsx(
+    source: Source, file: BinaryIO, archive: ZipFile, options: ReadOptions
+) -> Iterator[Table]:
     """`FILE:NAME` picks a sheet. A formula gives the value that was saved with it."""
-    refuse_last_axis(source, options)
     openpyxl = source.library("openpyxl", "xlsx")
+    from nnsembed.formats.containers.xlsx_cells import awaits_calculation, filled_rows
+
+    if damaged := archive.testzip():
+        raise ValueError(f"{damaged} fails its checksum")
     members = {}
-    with warnings.catch_warnings(action="ignore"):  # of styles and the like that it leaves out
+    cure = "save it again in a spreadsheet program, or as CSV"
+    with source.parsing("a workbook", cure), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # It warns of styles that it drops.
+        is_uncalculated = awaits_calculation(archive)
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-            rows = _rows(source, sheet) if source.member in (None, sheet.title) else []
+            is_wanted = source.member in (None, sheet.title)
+            rows = filled_rows(source, sheet, is_uncalculated) if is_wanted else []
             shape = len(rows), max((len(row.cells) for row in rows), default=0)
-            is_aside = source.member is None and not any(has_values(row.cells) for row in rows)
+            is_aside = source.member is None and not any(map(_may_have_values, rows))
             read = partial(_tables, source, rows, shape[1], options)
             members[sheet.title] = Member(shape if rows else None, read, None, is_aside)
     return iter(choose(source, members, options, noun="sheet").read())
 
 
-def _rows(source: Source, sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()  # some writers state them wrongly
-    rows, count = [], 0
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = ["" if value is None else str(value) for value in values]
-        if width := filled_width(cells):
-            rows.append(Row(number, cells[:width]))
-            count += width
-            source.require_memory(8 * count if number % 1024 == 0 else 0)
-    return rows
+def _may_have_values(row: Row) -> bool:
+    return has_values(row.cells) or row.cells.count(UNCALCULATED) > 1
 
 
 def _tables(source: Source, rows: list[Row], width: int, options: ReadOptions) -> Iterator[Table]:
+    if any(UNCALCULATED in row.cells for row in rows) and not any(
+        has_values(row.cells) for row in rows
+    ):
+        raise source.error(_NEVER_CALCULATED)
     source.require_memory(4 * len(rows) * width)
     lines = [
         ",".join(
@@ -52,4 +60,8 @@ def _tables(source: Source, rows: list[Row], width: int, options: ReadOptions) -
     ]
     blocks = [Lines([row.number for row in rows], lines)] if rows else []
     settled = options._replace(decimal=options.decimal or "point")
-    return read_delimited(source, iter(blocks), settled, ",")
+    for table in read_delimited(source, iter(blocks), settled, ","):
+        is_group = table.groups is not None and group_keys([UNCALCULATED])[0] in table.groups
+        if is_group or UNCALCULATED in (table.labels or ()):
+            raise source.error(_NEVER_CALCULATED)
+        yield table

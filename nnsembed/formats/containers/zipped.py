@@ -19,7 +19,9 @@ def read(source: Source, options: ReadOptions) -> Iterator[Table]:
             from nnsembed.formats.containers.xlsx import read_xlsx
 
             source.require_memory(2 * sum(entry.file_size for entry in archive.infolist()))
-            yield from read_xlsx(source, file, options)
+            yield from read_xlsx(source, file, archive, options)
+        elif "xl/workbook.bin" in entries or "content.xml" in entries:
+            raise source.error("it is an .xlsb or OpenDocument file: save it as .xlsx or CSV")
         elif any(entry.endswith("/data.pkl") for entry in entries):
             raise source.error("it is a pickle of PyTorch, which is never loaded: save safetensors")
         else:

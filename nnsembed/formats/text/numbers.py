@@ -8,9 +8,13 @@ import numpy as np
 EXACT_INTEGERS = 2.0**53
 """float64 holds every whole number below this."""
 
+UNCALCULATED = "#UNCALCULATED!"
+"""Stands in a workbook's cell for a formula whose result was never saved."""
+CALCULATE_IT = "recalculate and save the workbook in a spreadsheet program"
+
 _MISSING = frozenset(
     ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "inf", "infinity")
-)
+) | {"#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!", UNCALCULATED.lower()}
 _LONG_INTEGER = re.compile(r"(?<![0-9])(?<![0-9]\.)[0-9]{16}")
 _PLAIN = str.maketrans("\u2212dD", "-ee", "'\u2019 \xa0\u2009\u202f\u200b")
 
@@ -67,6 +71,8 @@ def to_number(cell: str, mark: str, in_list: bool = False) -> float:
     if not _NUMBER[mark].fullmatch(cell):
         if is_number(cell):
             raise ValueError(f"holds {shown}, but the decimal mark is {mark!r}: use one throughout")
+        if cell == UNCALCULATED:
+            raise ValueError(f"holds a formula that was never calculated: {CALCULATE_IT}")
         if is_missing(cell):
             problem = f"holds {shown}" if cell else "is empty"
             raise fault(f"{problem}: fill it in or drop the row", "pick other --columns")
