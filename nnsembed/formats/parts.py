@@ -3,11 +3,13 @@
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from nnsembed.errors import DataError, UsageError
 from nnsembed.formats import compression
+from nnsembed.formats.listings import listed_files, table_around, versioned_table
 from nnsembed.formats.source import format_suffix, split_member
 from nnsembed.limits import MAX_NESTING
 from nnsembed.storage.mapping import input_name
@@ -18,12 +20,10 @@ Inputs = str | os.PathLike[str] | Sequence[str]
 # Markers, checksums and descriptions that Spark, Dask and Hugging Face leave, and our own output.
 _SIDE_FILE = (
     r"[._].*|(readme|licen[cs]e)(\..*)?|.*(\.(crc|md|msgpack)|\$folder\$)"
-    r"|info|(state|dataset_info)\.json"
+    r"|info|(state|dataset_info)\.json|cache-[0-9a-f]{16}.*\.arrow"
 )
 _UNREADABLE_FOLDERS = {
     "_temporary": "the job that writes it has not finished",
-    "_delta_log": "it is a Delta table, whose files may hold deleted rows: export it as Parquet",
-    ".hoodie": "it is a Hudi table, whose files may hold deleted rows: export it as Parquet",
     **dict.fromkeys((".zarray", ".zgroup", "zarr.json"), "it is Zarr: save the array as .npy"),
 }
 
@@ -48,27 +48,48 @@ def _is_stored(path: str) -> bool:
     return sys.stdin.seekable() and not sys.stdin.isatty() if path == "-" else Path(path).is_file()
 
 
-def files_of(inputs: Inputs) -> list[str]:
-    """Each file to read, in order. A folder's `:NAME` goes to every file in it."""
+def files_of(inputs: Inputs, note: Callable[[str], None] | None = None) -> list[str]:
+    """Each file to read, in order. A folder's `:NAME` goes to every file in it.
+
+    Args:
+        note: is told of files that were left out, or that may be stale.
+    """
     arguments = arguments_of(inputs)
     if not arguments:
         raise UsageError("there is no input: name a file, a folder, or - for standard input")
     # A shell lists part-10 before part-2, by bytes or by letters. Any other order was meant.
     if arguments in (sorted(arguments), sorted(arguments, key=_letters_and_digits)):
         arguments.sort(key=_natural)
-    files = []
+    files, named = [], []
     for argument in arguments:
         path, member = split_member(argument)
         if path != "-" and os.path.isdir(path):  # noqa: PTH112 (never raises)
-            files += [f"{file}:{member}" if member else str(file) for file in _parts(Path(path))]
+            parts = _parts(Path(path), note or (lambda _: None))
+            files += [f"{file}:{member}" if member else str(file) for file in parts]
         else:
             files.append(argument)
+            named += [Path(path)] if path.lower().endswith((".parquet", ".arrow")) else []
+    if note:
+        _doubt_named(named, note)
     return files
 
 
-def _parts(folder: Path) -> list[Path]:
+def _doubt_named(files: list[Path], note: Callable[[str], None]) -> None:
+    """A file that is asked for by name is read, whatever its folder says."""
+    for folder in dict.fromkeys(file.parent for file in files):
+        with suppress(DataError, OSError):
+            if table := table_around(folder):
+                note(f"it is part of {table}, so it may hold deleted rows")
+            elif (listed := listed_files(folder)) and (
+                odd := {file for file in files if file.parent == folder}.difference(listed)
+            ):
+                note(f"{min(odd).name} is not among the files that its folder lists as data")
+
+
+def _parts(folder: Path, note: Callable[[str], None]) -> list[Path]:
     try:
-        files = list(_walk(folder, 0))
+        _refuse_table(folder, table_around(folder))
+        files = list(_walk(folder, 0, note))
     except OSError as error:
         raise DataError(f"{error.filename}: cannot be read ({error.strerror})") from None
     if not files:
@@ -86,15 +107,43 @@ def _parts(folder: Path) -> list[Path]:
     return files
 
 
-def _walk(folder: Path, depth: int) -> Iterator[Path]:
+def _walk(folder: Path, depth: int, note: Callable[[str], None]) -> Iterator[Path]:
     if depth > MAX_NESTING:
         raise DataError(f"{folder}: folders nest more than {MAX_NESTING} deep: is a link circular?")
-    for entry in sorted(folder.iterdir(), key=lambda entry: _natural(entry.name)):
-        if entry.name in _UNREADABLE_FOLDERS:
-            raise DataError(f"{folder}: {_UNREADABLE_FOLDERS[entry.name]}")
+    _refuse_table(folder, versioned_table(folder))
+    entries = sorted(folder.iterdir(), key=lambda entry: _natural(entry.name))
+    if mark := next((each.name for each in entries if each.name in _UNREADABLE_FOLDERS), None):
+        raise DataError(f"{folder}: {_UNREADABLE_FOLDERS[mark]}")
+    if (listed := listed_files(folder)) is not None:
+        if lost := next((file for file in listed if not file.is_file()), None):
+            raise DataError(f"{lost}: it is listed as part of the data, but is missing")
+        if odd := _unlisted(folder, listed):
+            note(f"left out what the folder does not list as its data, such as {min(odd)}")
+        # A log is in the order of writing, but ids follow the order of the names.
+        yield from sorted(listed, key=lambda file: list(map(_natural, file.parts)))
+        return
+    for entry in entries:
         is_partition = "=" in entry.name and entry.is_dir()
-        if is_partition or not re.fullmatch(_SIDE_FILE, entry.name.lower()):
-            yield from _walk(entry, depth + 1) if entry.is_dir() else [entry]
+        if is_partition or not _is_aside(entry.name):
+            yield from _walk(entry, depth + 1, note) if entry.is_dir() else [entry]
+
+
+def _unlisted(folder: Path, listed: list[Path]) -> list[Path]:
+    others = set(folder.rglob("*")).difference(listed)
+    inner = (file.relative_to(folder) for file in others if file.is_file())
+    return [file for file in inner if not any(map(_is_aside, file.parts))]
+
+
+def _is_aside(name: str) -> bool:
+    return re.fullmatch(_SIDE_FILE, name.lower()) is not None
+
+
+def _refuse_table(folder: Path, table: str | None) -> None:
+    if table:
+        raise DataError(
+            f"{folder}: it belongs to {table}, whose files may hold deleted rows: "
+            "export the table as Parquet"
+        )
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:

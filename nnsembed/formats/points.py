@@ -4,14 +4,16 @@ import math
 import re
 from collections.abc import Iterator
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
 
+from nnsembed.formats.checksums import verify_side_checksums
 from nnsembed.formats.joining import gathered
 from nnsembed.formats.packed import refuse_triangles, unpacked
 from nnsembed.formats.parts import Inputs, files_of, name_of
 from nnsembed.formats.signatures import recognise, tables
-from nnsembed.formats.source import Source, open_source
+from nnsembed.formats.source import Source, open_source, split_member
 from nnsembed.formats.stacks import BLOCK_ROWS, rows_per_block, spell_shape
 from nnsembed.formats.table import FeatureRows, ReadOptions, Table
 from nnsembed.parallel import blocks
@@ -27,7 +29,7 @@ def read_points(source: Inputs, options: ReadOptions = _DEFAULTS) -> Table:
     """
     whole = _whole(source, streaming=False)
     with whole.holding():
-        table = gathered(whole, _points(whole, files_of(source), options))
+        table = gathered(whole, _points(whole, files_of(source, whole.note), options))
     is_empty = options.may_be_empty and table.values.shape[:1] == (0,)
     if not (is_empty or math.prod(table.values.shape)):
         raise whole.error("it holds no numbers: is it the right file, and is it whole?")
@@ -41,7 +43,8 @@ def stream_points(source: Inputs, options: ReadOptions = _DEFAULTS) -> Iterator[
 
 def stream_tables(source: Inputs, options: ReadOptions) -> Iterator[Table]:
     """Like `stream_points`, but what a reader gives in one piece stays so."""
-    return _points(_whole(source, streaming=True), files_of(source), options)
+    whole = _whole(source, streaming=True)
+    return _points(whole, files_of(source, whole.note), options)
 
 
 def _whole(inputs: Inputs, streaming: bool) -> Source:
@@ -85,6 +88,7 @@ def _parts(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Ta
     for file in files:
         with open_source(file, whole.streaming) as source:
             source.is_part, source.said = len(files) > 1, whole.said
+            verify_side_checksums(source, Path(split_member(file)[0]))
             if model and model[1].values.ndim > 1:
                 options = _like(model[1], options)
             for table in tables(source, options, recognise(source, options)):
