@@ -125,3 +125,23 @@ def test_what_could_be_the_points_is_not_passed_over(records, message, saved, re
 def test_a_fault_is_named_with_its_place(text, message, saved, read):
     with pytest.raises(DataError, match=message):
         read(saved(text, "a.json"))
+
+
+@pytest.mark.parametrize(("orient", "axis"), [("index", "first"), ("columns", "last")])
+def test_numbered_columns_are_not_taken_for_the_rows(orient, axis, saved, read):
+    path = saved(pd.DataFrame(ROWS, NAMES).to_json(orient=orient), "a.json")
+    with pytest.raises(DataError, match="--stack-axis"):
+        read(path)
+    for options in {"stack_axis": axis}, {"expected_shape": (3,)}:
+        table, _ = read(path, **options)
+        assert (table.values.tolist(), table.labels) == (ROWS, NAMES)
+
+
+def test_a_guess_at_which_keys_are_the_columns_is_told(saved, read):
+    path = saved(pd.DataFrame(ROWS, columns=list("pqr")).to_json(), "a.json")
+    assert "took each key for a column: pass --stack-axis first" in read(path)[1]
+
+
+def test_a_null_in_the_index_of_pandas_is_an_empty_label(saved, read):
+    path = saved(pd.DataFrame(ROWS, [None, *NAMES[1:]]).to_json(orient="split"), "a.json")
+    assert read(path)[0].labels == ["", *NAMES[1:]]

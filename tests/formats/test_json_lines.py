@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from support.point_files import json_lines
 
@@ -28,17 +30,37 @@ def test_number_fields_are_columns_in_any_order(saved, read):
 
 
 def test_a_field_that_the_first_line_lacks_is_noted_once(saved, read):
-    records = [{"x": 1}, {"x": 2, "z": 9}, {"x": 3, "z": 9}]
+    records = [{"n": "a", "x": 1}, *({"n": "b", "x": x, "z": "new"} for x in (2, 3))]
     path = saved(json_lines(records), "a.jsonl")
     table, notes = read(path)
     assert table.values.tolist() == [[1], [2], [3]]
-    assert notes.endswith("such as 'z' on line 2")
-    assert read(path, columns="x")[1] == ""
+    assert notes.count("such as 'z'") == notes.count("such as 'z' on line 2") == 1
+    assert "skipped" not in read(path, columns="x")[1]
 
 
-def test_a_null_first_label_does_not_lose_the_others(saved, read):
-    records = [{"word": None, "v": [1, 2]}, {"word": "b", "v": [3, 4]}]
-    assert read(saved(json_lines(records), "a.jsonl"))[0].labels == ["null", "b"]
+@pytest.mark.parametrize("before", [1, 5000])
+@pytest.mark.parametrize("wrap", [dict, lambda fields: {"at": fields}], ids=["flat", "nested"])
+def test_a_coordinate_that_the_first_lines_lack_is_refused(before, wrap, saved, read):
+    records = [{"x": 1, "y": 2}] * before + [{"x": 3, "y": 4, "z": 5}]
+    records = list(map(wrap, records))
+    for path in saved(json_lines(records), "a.jsonl"), saved(json.dumps(records), "a.json"):
+        with pytest.raises(DataError, match=r"has no field '(at\.)?z', which others have"):
+            read(path)
+
+
+def test_a_field_that_is_no_coordinate_may_be_missing(saved, read):
+    path = saved(json_lines([{"x": 1, "y": 2}, {"x": 3, "y": 4, "z": 5}]), "a.jsonl")
+    for options in {"columns": "x,y"}, {"expected_names": ["x", "y"]}:
+        assert read(path, **options)[0].values.tolist() == [[1, 2], [3, 4]]
+    path = saved(json_lines([{"v": [1, 2]}, {"v": [3, 4], "year": 5}]), "a.jsonl")
+    assert read(path)[0].values.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("first", [{"id": None}, {}], ids=["null", "absent"])
+@pytest.mark.parametrize("other", ["b", "null", 7])
+def test_a_missing_label_is_empty_and_does_not_lose_the_others(first, other, saved, read):
+    records = [first | {"v": [1, 2]}, {"id": other, "v": [3, 4]}]
+    assert read(saved(json_lines(records), "a.jsonl"))[0].labels == ["", str(other)]
 
 
 @pytest.mark.parametrize(

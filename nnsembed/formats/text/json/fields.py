@@ -47,6 +47,9 @@ def value_at(record: Any, path: Path) -> Any:
 
 
 def spell(value: Any) -> str:
+    """The text of a cell, which is empty for a null or a missing field."""
+    if value is None or value is ABSENT:
+        return ""
     return value if isinstance(value, str) else json.dumps(value)
 
 

@@ -4,17 +4,19 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
 
-from nnsembed.formats.columns.kinds import Kind
+from nnsembed.formats.columns.kinds import SAMPLE_ROWS, Column, Kind
 from nnsembed.formats.columns.lookup import Columns
 from nnsembed.formats.columns.nameless import array_tables
 from nnsembed.formats.columns.selection import select
 from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions, RowFault, Table, Values
-from nnsembed.formats.text.json.fields import ABSENT, fields_of, spell, value_at
+from nnsembed.formats.text.json.fields import ABSENT, Path, fields_of, spell, value_at
 from nnsembed.formats.text.json.lists import Records, Stacker
 from nnsembed.formats.vectors.column import VectorColumn
 from nnsembed.formats.vectors.printed import is_spark_vector
 from nnsembed.labels import TEXT
+
+_NAMING_KINDS = Kind.TEXT, Kind.ID
 
 
 def record_tables(
@@ -52,14 +54,19 @@ class _Objects:
     def __init__(self, source: Source, first: Records, unit: str, options: ReadOptions) -> None:
         self._source, self._unit = source, unit
         objects = [record for _, record in first if isinstance(record, dict)]
-        fields = sorted(fields_of(objects), key=lambda field: len(field[0]) > 1)
+        fields = sorted(_fields(objects, options), key=lambda field: len(field[0]) > 1)
         self._paths = [path for path, _ in fields]
         self._columns = Columns(source, [column for _, column in fields])
         self._selection = select(self._columns, options)
         wanted = [self._paths[column] for column in self._selection.coordinates]
         self._wanted = wanted
         self._keys = None if any(path[1:] for path in wanted) else [path[0] for path in wanted]
-        self._seen = set(objects[0]) if options.columns is None else None
+        owners = {(), *(path[:-1] for path in wanted)} if options.columns is None else set()
+        self._seen = {
+            owner: {path[-1] for path in self._paths if path[:-1] == owner} for owner in owners
+        }
+        self._first_number = first[0][0]
+        self._is_matched = bool(options.expected_names) and not source.is_part
         self._has_noted = False
         self._lists = Stacker(source, unit, self._selection.names)
         self._printed = VectorColumn(source)
@@ -81,7 +88,7 @@ class _Objects:
             return table
         labels = tags[selection.label]
         return table._replace(
-            labels=["" if each is ABSENT else spell(each) for each in labels],
+            labels=list(map(spell, labels)),
             label_type=TEXT if any(isinstance(each, str) for each in labels) else None,
         )
 
@@ -103,30 +110,57 @@ class _Objects:
             values = [value_at(record, path) for path in self._wanted]
         if ABSENT in values:
             field = ".".join(self._wanted[values.index(ABSENT)])
-            raise self._source.error(
-                f"{self._unit} {number} has no field {field!r}, as the first {self._unit} has"
-            )
+            raise self._lacking(number, field)
         return values
 
+    def _lacking(self, number: int, field: str) -> ValueError:
+        cure = "" if self._selection.is_list else ", or pick other --columns"
+        return self._source.error(
+            f"{self._unit} {number} has no field {field[:40]!r}, which others have: "
+            f"fill it in or drop the record{cure}"
+        )
+
     def _check_new_fields(self, records: Records) -> None:
-        """Tell of the first field that the first record lacks, and refuse one that holds points."""
-        if self._seen is None:
-            return
-        for number, record in records:
-            if record.keys() <= self._seen:
-                continue
-            for field in sorted(record.keys() - self._seen):
-                place = f"{field[:40]!r} on {self._unit} {number}"
-                inside = [column for _, column in fields_of([{field: record[field]}])]
-                if not self._selection.is_list and any(c.kind is Kind.LIST for c in inside):
-                    raise self._source.error(
-                        f"{place} holds a list of numbers, but the first {self._unit} lacks it: "
-                        "give every record its vector, or drop those without"
-                    )
-                if not self._has_noted:
-                    self._source.note(
-                        f"skipped the fields that the first {self._unit} lacks, such as {place}"
-                    )
-                self._has_noted = True
-                if record[field] is not None:
-                    self._seen.add(field)
+        """Look for fields that the first record lacks, at the top and beside the coordinates."""
+        for owner, seen in self._seen.items():
+            for number, record in records:
+                fields = value_at(record, owner) if owner else record
+                if not isinstance(fields, dict) or fields.keys() <= seen:
+                    continue
+                for key in sorted(fields.keys() - seen):
+                    self._check_new_field(number, (*owner, key), fields[key])
+                    if fields[key] not in (None, [], {}):
+                        seen.add(key)
+
+    def _check_new_field(self, number: int, path: Path, value: Any) -> None:
+        """Refuse one that could hold coordinates, and tell of the first other one."""
+        name, chosen = ".".join(path), self._selection.coordinates
+        place = f"{name[:40]!r} on {self._unit} {number}"
+        inside = [column for _, column in fields_of([{path[-1]: value}])]
+        size = self._columns[chosen[0]].size if self._selection.is_list else 0
+        if any(column.kind is Kind.LIST and column.size > size for column in inside):
+            raise self._source.error(
+                f"{place} holds a list of numbers, but the first {self._unit} lacks it: "
+                "give every record its vector, or drop those without"
+            )
+        numbers = sum(column.kind is Kind.NUMBER or bool(column.lookalike) for column in inside)
+        is_rival = numbers >= (len(chosen) if inside[0].kind is Kind.GROUP else 1)
+        if is_rival and value is not None and not (self._selection.is_list or self._is_matched):
+            raise self._lacking(self._first_number, name)
+        if not self._has_noted:
+            self._source.note(
+                f"skipped the fields that the first {self._unit} lacks, such as {place}"
+            )
+        self._has_noted = True
+
+
+def _fields(objects: list[Any], options: ReadOptions) -> list[tuple[Path, Column]]:
+    """The first record's fields, and those of the next few that are asked for or are the labels."""
+    fields, sample = list(fields_of(objects)), objects[:SAMPLE_ROWS]
+    lacking = dict.fromkeys(key for each in sample for key in each if key not in objects[0])
+    later = list(fields_of([lacking, *sample]))
+    asked = {options.label_column, options.group_column, *(options.columns or "").split(",")}
+    texts = [column for path, column in later if column.kind in _NAMING_KINDS and not path[1:]]
+    if len(texts) == 1 and not any(column.kind in _NAMING_KINDS for _, column in fields):
+        asked.add(texts[0].name)
+    return fields + [(path, column) for path, column in later if column.name in asked]

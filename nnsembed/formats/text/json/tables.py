@@ -3,6 +3,7 @@
 from typing import Any
 
 from nnsembed.formats.source import Source
+from nnsembed.formats.stacks import spell_label
 from nnsembed.formats.table import ReadOptions
 from nnsembed.formats.text.json.fields import has_numbers, is_items, list_size
 from nnsembed.formats.vectors.printed import is_spark_vector
@@ -29,7 +30,7 @@ def is_keyed(document: dict[str, Any]) -> bool:
 
 
 def keyed(source: Source, document: dict[str, Any], options: ReadOptions) -> Items:
-    axis = options.stack_axis or _evident_axis(document)
+    axis = options.stack_axis or _evident_axis(document, options)
     if axis is None:
         raise source.error(
             "each of its keys could name a point or a column: "
@@ -43,6 +44,8 @@ def keyed(source: Source, document: dict[str, Any], options: ReadOptions) -> Ite
             value if isinstance(value, dict) else {"value": value} for value in document.values()
         )
         return [{"key": key} | fields for key, fields in zip(document, inner, strict=True)]
+    if options.stack_axis is None and all(type(cell) in (int, float) for cell in _cells(first)):
+        source.note("took each key for a column: pass --stack-axis first if they are points")
     if isinstance(first, list):
         check_lengths(source, document)
         return zipped(document)
@@ -55,21 +58,40 @@ def keyed(source: Source, document: dict[str, Any], options: ReadOptions) -> Ite
     ]
 
 
-def _evident_axis(document: dict[str, Any]) -> str | None:
+def _cells(value: Any) -> list[Any]:
+    return list(value.values()) if isinstance(value, dict) else value
+
+
+def _evident_axis(document: dict[str, Any], options: ReadOptions) -> str | None:
     """A column holds one type of value, and is seldom named by a number."""
     values = list(document.values())
-    rows = [list(value.values()) if isinstance(value, dict) else value for value in values]
+    rows = list(map(_cells, values))
     if any(len({_type(value) for value in row if value is not None}) > 1 for row in rows):
         return "first"
     if len({_type(row[0]) for row in rows if row}) > 1:
         return "last"
     if isinstance(values[0], list):
-        has_ids = is_named_like_id(next(iter(document))) and not is_named_like_id(list(document)[1])
-        return "last" if set(document) in _AXES or has_ids else "first"
-    is_outer, is_inner = (all(map(str.isdigit, keys)) for keys in (document, values[0]))
-    if is_outer != is_inner:
-        return "first" if is_outer else "last"
-    return "first" if len(rows[0]) == 1 and list_size(rows[0][0]) else None
+        return "last" if _are_headings(list(document)) else "first"
+    if len(rows[0]) == 1 and list_size(rows[0][0]) and len(document) > 1:
+        return "first"
+    outer, inner = list(document), list(values[0])
+    is_outer, is_inner = (all(map(str.isdigit, keys)) for keys in (outer, inner))
+    if is_outer == is_inner:
+        return None
+    # pandas numbers whichever side has no names, so numbers alone do not mark the rows.
+    numbers, names = (outer, inner) if is_outer else (inner, outer)
+    by_numbers, by_names = ("first", "last") if is_outer else ("last", "first")
+    has_vectors = any(isinstance(cell, list | str | dict) for cell in rows[0])
+    if has_vectors or _are_headings(names) or set(options.expected_names or [""]) <= set(names):
+        return by_numbers
+    if options.expected_shape in ((len(names),), (len(numbers),)) and len(names) != len(numbers):
+        return by_numbers if options.expected_shape == (len(names),) else by_names
+    return by_numbers if len(numbers) > len(names) else None
+
+
+def _are_headings(keys: list[str]) -> bool:
+    has_ids = len(keys) > 1 and is_named_like_id(keys[0]) and not is_named_like_id(keys[1])
+    return set(keys) in _AXES or has_ids
 
 
 def _type(value: Any) -> type:
@@ -108,7 +130,9 @@ def _indexed(source: Source, index: Any, records: Items) -> Items:
     names = [name[0] if isinstance(name, list) and name else name for name in index]
     if names == list(range(len(records))):
         return records
-    return [{"index": str(name)} | record for name, record in zip(names, records, strict=True)]
+    return [
+        {"index": spell_label(name)} | record for name, record in zip(names, records, strict=True)
+    ]
 
 
 def check_lengths(source: Source, lists: dict[str, Any]) -> None:
