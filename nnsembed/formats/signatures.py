@@ -36,7 +36,7 @@ _BY_SUFFIX_ALONE = {
 FORMATS = {
     "npy": Format("binary.npy", rb"\x93NUMPY", ("npy",)),
     "zip": Format("containers.zipped", rb"PK(\x03\x04|\x05\x06)", ("npz", "xlsx"), True),
-    "hdf5": Format("containers.hdf5", rb"\x89HDF", ("h5", "hdf5", "h5ad"), True),
+    "hdf5": Format("containers.hdf5", rb"\x89HDF", ("h5", "hdf5", "h5ad", "loom"), True),
     "mat": Format("containers.mat", rb"MATLAB [57]", ("mat",), True),
     "parquet": Format("arrow.parquet", rb"PAR1[\x15\x19\x26]", ("parquet",), True, False),
     "arrow": Format(
@@ -53,20 +53,8 @@ INPUT_FORMATS = ("text", "json", "jsonl", "libsvm", "word2vec", *_BY_SUFFIX_ALON
 """The formats without a signature, which may therefore have to be named."""
 
 _CHANCE_SIGNATURES = ("arrow", "safetensors", "idx")  # raw numbers can spell these
-_FOREIGN = {
-    rb"\x80([\x02\x03]|[\x04\x05]\x95)": (
-        "it looks like a pickle, and those are never loaded: save the array with numpy.save"
-    ),
-    rb"\xd0\xcf\x11\xe0": "it is an old or encrypted Office document: save it as .xlsx or CSV",
-    rb"\x04\x22\x4d\x18|\xff\x06\0\0sNaPpY|7z\xbc\xaf|Rar!\x1a|\x1f\x9d": (
-        "only gzip, bzip2, xz and zstd are undone: unpack it first"
-    ),
-    rb"SQLite format|Obj\x01|(ORC|GGUF|CDF)[\0-\x08]|(RDX[23]\n)?X\n\0\0": (
-        "it is SQLite, Avro, ORC, GGUF, R or NetCDF 3 data: export the points as Parquet or CSV"
-    ),
-    rb"version https://git-lfs": "it is a Git LFS pointer, not the data: run git lfs pull",
-}
 _HEAD_BYTES = 32
+_LONGEST_SIGNATURE = 10
 
 
 def recognise(source: Source, options: ReadOptions) -> str:
@@ -85,12 +73,14 @@ def recognise(source: Source, options: ReadOptions) -> str:
     if sniffed := vecs.sniff(source):
         source.note(f"read as .{sniffed}: pass --input-format if it is not")
         return sniffed
-    for signature, problem in _FOREIGN.items():
-        if _begins(head, signature):
-            raise source.error(problem)
+    from nnsembed.formats.foreign import refuse_foreign
+
+    refuse_foreign(source, may_be_any_text=options.role == "labels")
     if word2vec.sniff(source):
         return "word2vec"
-    return next((name for name in FORMATS if source.suffix in FORMATS[name].suffixes), "text")
+    promised = next((name for name in FORMATS if source.suffix in FORMATS[name].suffixes), None)
+    source.is_misnamed = promised is not None and len(head) >= _LONGEST_SIGNATURE
+    return promised or "text"
 
 
 def tables(source: Source, options: ReadOptions, name: str) -> Iterator[Table]:

@@ -162,6 +162,6 @@ def test_an_option_that_cannot_apply_is_refused(saved, read):
     with pytest.raises(DataError, match="drop ':X'"):
         read(saved(FILES["a.npy"], "a.npy") + ":X")
     with pytest.raises(UsageError, match="drop --stack-axis"):
-        read(saved(FILES["a.csv"]), stack_axis="last")
+        read(saved(FILES["lists.jsonl"]), stack_axis="last")
     with pytest.raises(UsageError, match="drop --columns"):
         read(saved(written(np.save, np.ones((4, 2, 2))), "a.npy"), columns="1")

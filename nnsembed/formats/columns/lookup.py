@@ -49,8 +49,9 @@ class Columns(list[Column]):
         self._doubted.add(column)
         is_a_name = self.names and str(column + 1) in self._positions
         spelling = repr(self[column].name) if is_a_name else str(column + 1)
+        role = "point" if self.source.is_transposed else "coordinate"
         self.source.note(
-            f"{self.describe(column)} {reason}, but was read as a coordinate: "
+            f"{self.describe(column)} {reason}, but was read as a {role}: "
             f"if it is not one, pass --label-column {spelling}"
         )
 
@@ -67,6 +68,11 @@ class Columns(list[Column]):
                 raise self.source.error(
                     f"the points before it have a column {name!r}, and it has {count} of that "
                     "name: parts need the same columns"
+                )
+            if self.source.is_transposed:
+                raise self.source.error(
+                    f"the index has a coordinate {name!r}, and this table has {count} of that "
+                    "name among its rows: rename them"
                 )
             raise self.source.error(
                 f"the index has a column {name!r}, and this header has {count} of that name: "

@@ -71,7 +71,8 @@ def select(columns: Columns, options: ReadOptions) -> Selection:
         raise source.error(f"no column of numbers is left to be the coordinates{beside}")
     rest = sorted(set(range(len(columns))) - {*chosen, *taken})
     if label is None and (label := _label(columns, chosen, rest, options)) is not None:
-        source.note(f"took {columns.describe(label)} as labels")
+        role = "the names of the coordinates" if source.is_transposed else "labels"
+        source.note(f"took {columns.describe(label)} as {role}")
     if options.columns is None:
         _report(columns, chosen, [column for column in rest if column != label])
         if rest:

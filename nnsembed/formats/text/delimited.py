@@ -4,11 +4,13 @@ import re
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 
 from nnsembed.errors import DataError
 from nnsembed.formats.columns.lookup import Columns
 from nnsembed.formats.columns.selection import Selection, select
+from nnsembed.formats.signatures import refuse_last_axis
 from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions, Table
 from nnsembed.formats.text.cells import is_blank, is_comment, join_quoted
@@ -17,6 +19,7 @@ from nnsembed.formats.text.lines import Lines
 from nnsembed.formats.text.number_rows import NumberRows
 from nnsembed.formats.text.separators import MARKS, choose_separator, separator_of_header
 from nnsembed.formats.text.survey import counts_up
+from nnsembed.formats.text.transposed import columns_as_points
 from nnsembed.formats.text.vector_rows import VectorRows
 
 _SAMPLE_LINES = 200
@@ -31,6 +34,15 @@ def read_delimited(
     source: Source, blocks: Iterator[Lines], options: ReadOptions, separator: str | None = None
 ) -> Iterator[Table]:
     """Learn the layout from the first lines, then parse every line by it."""
+    rows = partial(_read_rows, source, blocks, separator)
+    return (
+        columns_as_points(source, rows, options) if options.stack_axis == "last" else rows(options)
+    )
+
+
+def _read_rows(
+    source: Source, blocks: Iterator[Lines], separator: str | None, options: ReadOptions
+) -> Iterator[Table]:
     found = _read_head(source, blocks, options, separator)
     if found is None:
         return
@@ -39,6 +51,8 @@ def read_delimited(
         source.note(note)
     columns = Columns(source, layout.columns)
     selection = select(columns, options)
+    if selection.is_list:
+        refuse_last_axis(source, options)
     if options.columns is None:
         _doubt_ids(columns, selection, layout)
     form = source, separator, columns, selection
@@ -54,8 +68,8 @@ def read_delimited(
         source.note(f"the last row, {last_label!r}, was read as a point: remove it if it is none")
     if layout.claimed_rows not in (None, count):
         raise source.error(
-            f"its first line claims {layout.claimed_rows:,} vectors, but {count:,} follow: "
-            "if it was cut on purpose, correct or remove that line"
+            f"it claims {layout.claimed_rows:,} vectors, but {count:,} follow: "
+            "if that is on purpose, correct or remove the line that counts them"
         )
 
 

@@ -30,6 +30,8 @@ from nnsembed.formats.text.survey import (
 )
 
 _MOST_HEADER_LINES = 3
+_OCTAVE_HEAD = re.compile(r"# type: .*matrix\n# rows: ([0-9]{1,18})\n# columns: ")
+_OCTAVE_HEAD_LINES = 5
 
 
 class Layout(NamedTuple):
@@ -39,7 +41,7 @@ class Layout(NamedTuple):
         first_line: the number of the first line after the title and the header.
         rows: the sampled points.
         notes: what to tell the user if this layout is adopted.
-        claimed_rows: the count that word2vec puts first.
+        claimed_rows: the count that word2vec or Octave puts above the rows.
     """
 
     first_line: int
@@ -82,7 +84,14 @@ def find_layout(
     columns = _columns(survey, names, body, options.decimal)
     if options.decimal is None and separator != ";" and options.expected_shape != (1,):
         _refuse_number_or_vector(source, columns, list(filter(survey.fits, body)), separator)
-    return Layout(first_line, columns, body, _preamble_notes(skipped) + judge.notes)
+    notes = _preamble_notes(skipped) + judge.notes
+    return Layout(first_line, columns, body, notes, _octave_rows(sample))
+
+
+def _octave_rows(sample: Lines) -> int | None:
+    """A second variable may follow the first, and would pass for more of its rows."""
+    found = _OCTAVE_HEAD.search("\n".join(sample.lines[:_OCTAVE_HEAD_LINES]))
+    return int(found[1]) if found else None
 
 
 def _head_margin(lines: dict[int, str], rows: list[Row]) -> None:

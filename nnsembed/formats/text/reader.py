@@ -34,8 +34,8 @@ def read(source: Source, options: ReadOptions) -> Iterator[Table]:
     if name == "mtx":
         yield from matrix_market.read(source, blocks, options)
         return
-    refuse_last_axis(source, options)
     if name == "libsvm":
+        refuse_last_axis(source, options)
         yield from libsvm.read(source, blocks, options)
         return
     tables = read_delimited(source, join_wrapped(source, blocks), options)
