@@ -28,7 +28,7 @@ from nnsembed.parallel import thread_count
 from nnsembed.planning.job import DEFAULT_EXPECT, Guarantee
 from nnsembed.progress import Progress
 from nnsembed.shards import MANIFEST_FORMAT, MANIFEST_VERSION
-from nnsembed.spaces.tables import matched
+from nnsembed.spaces.tables import matched, unframed
 from nnsembed.storage.atomic import FilePath
 from nnsembed.storage.container import malformed_as_data_error, read_document
 from nnsembed.storage.mapping import input_name
@@ -92,6 +92,7 @@ def build(
     most_threads = thread_count(threads)
     if (shards is None) != (output is None) or (shards is None and scheduler is not None):
         raise UsageError("shards and output go together, and scheduler needs both")
+    data, labels = unframed(data, labels)
     recipe, points = check_input(
         data,
         norm=norm,
@@ -179,6 +180,7 @@ def nearest(
     Args:
         query_groups: each query's own group, since `groups` are those of the data.
     """
+    data, labels = unframed(data, labels)
     recipe, points = check_input(
         data,
         norm=norm,

@@ -16,7 +16,7 @@ from nnsembed.limits import require_memory
 from nnsembed.parallel import for_each, row_blocks, thread_count
 from nnsembed.spaces import LpSpace, Space, doubt_stack_axis, space_for, space_from_document
 from nnsembed.spaces.base import check_exponent, require_norm
-from nnsembed.spaces.tables import column_names_of, matched
+from nnsembed.spaces.tables import column_names_of, matched, unframed
 from nnsembed.spaces.values import as_numbers
 from nnsembed.storage.atomic import FilePath
 from nnsembed.storage.container import malformed_as_data_error, read_document, write_document
@@ -138,6 +138,7 @@ def fit_embedding(
     require_norm(check_exponent(p), "an embedding")
     if norm == "riemann":
         raise UsageError("only --norm lp and schatten have an embedding")
+    data, _ = unframed(data, ())
     given = as_numbers(data)
     column_names = column_names_of(data, given) if column_names is None else column_names
     space, points = space_for(

@@ -50,7 +50,7 @@ from nnsembed.planning.plans import Request
 from nnsembed.spaces import Space
 from nnsembed.spaces.base import check_exponent
 from nnsembed.spaces.sparse_rows import stacked
-from nnsembed.spaces.tables import matched
+from nnsembed.spaces.tables import matched, unframed
 from nnsembed.storage.atomic import atomic_write, is_stream
 from nnsembed.storage.container import write_document
 
@@ -286,6 +286,8 @@ class Index:
         Args:
             replace: also remove the points that have the labels of the new ones.
         """
+        if self._columns is None and self._frame().label_type:
+            points, labels = unframed(points, labels)
         with self._updating:
             update, checked = self._update("add", threads), self._check(points)
             if len(checked):

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from nnsembed.errors import DataError
+from nnsembed.spaces.tables import is_null
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,19})(\.0*)?")
 _WORD = 1 << 64
@@ -38,8 +39,7 @@ def _key(name: object) -> int:
     import xxhash
 
     text = name.decode(errors="surrogateescape") if isinstance(name, bytes) else str(name)
-    is_null = not isinstance(name, str | bytes) and text in ("None", "nan", "<NA>", "NaT")
-    if is_null or not text:
+    if is_null(name) or not text:
         raise DataError("a point's group is missing: give each point one")
     if (whole := _WHOLE.fullmatch(text)) and -_WORD // 2 <= int(whole[1]) < _WORD:
         return int(whole[1]) % _WORD

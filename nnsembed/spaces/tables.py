@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,20 @@ def first_feature(names: Sequence[str] | None) -> int | None:
 
 
 def matched(points: Any, expected: Sequence[str] | None) -> ArrayLike:
-    """A table or a pandas Series with its columns in the `expected` order. Others are left."""
+    """A table or a pandas Series with its columns in the `expected` order. Others are left.
+
+    A table that lacks them may have a column of vectors instead.
+    """
     is_series = hasattr(points, "iloc") and points.ndim == 1  # one point, or the weights
     columns = list(points.index) if is_series else _columns_of(points)
-    if columns is None or first_feature(expected) is not None:
+    if columns is None:
         return points
     given, numberings = list(map(str, columns)), _numberings(columns)
+    has_names = expected is not None and set(expected) <= set(given)
+    if not (is_series or has_names) and (at := _vector_place(points, _first_row(points))) >= 0:
+        return np.asarray(_column(points, at))
+    if first_feature(expected) is not None:
+        return points
     if expected is None:
         if not is_series and columns not in numberings and set(columns) in map(set, numberings):
             message = "the table's columns are numbered out of order, but matched by position"
@@ -67,6 +76,66 @@ def matched(points: Any, expected: Sequence[str] | None) -> ArrayLike:
     if hasattr(points, "iloc"):
         return points.iloc[places] if is_series else points.iloc[:, places]
     return points.select(list(expected))
+
+
+def unframed(data: Any, labels: Iterable[object] | None) -> tuple[Any, Iterable[object] | None]:
+    """Split a table that has one column of vectors into those and their labels.
+
+    Unless labels are given, they are its one column of text, or else its ids.
+    """
+    if not (names := _names(data)) or (at := _vector_place(data, row := _first_row(data))) < 0:
+        return data, labels
+    ids = [place for place, name in enumerate(names) if place != at and is_named_like_id(name)]
+    ids.sort(key=lambda place: names[place].lower().strip("_") != "id")
+    texts = [place for place, cell in enumerate(row) if isinstance(cell, str)]
+    numbers = {place for place, cell in enumerate(row) if isinstance(cell, Number)}
+    if skipped := sorted(numbers.difference(ids)):
+        warn_caller(f"the points are the column {names[at]!r}, without {names[skipped[0]]!r}")
+    if labels is None and (found := texts if len(texts) == 1 else ids):
+        column = _column(data, found[0])
+        cells = column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
+        labels = ["" if is_null(cell) else cell for cell in cells]
+    return np.asarray(_column(data, at)), labels
+
+
+def is_null(cell: object) -> bool:
+    """NumPy, pandas and Python each have their own."""
+    return not isinstance(cell, str | bytes) and str(cell) in ("None", "nan", "<NA>", "NaT")
+
+
+def _vector_place(table: object, row: Sequence[object]) -> int:
+    """Which column holds the vectors, or -1. A table of nothing else is an array as it stands."""
+    places = [place for place, cell in enumerate(row) if _is_vector(cell)]
+    if len(places) in (0, len(row)):
+        return -1
+    if len(places) > 1:
+        names = " and ".join(repr(_names(table)[place]) for place in places)
+        raise DataError(f"the columns {names} hold vectors: pass only one of them")
+    return places[0]
+
+
+def _is_vector(cell: Any) -> bool:
+    if not isinstance(cell, list | tuple) and not getattr(cell, "ndim", 0):
+        return False
+    return len(cell) > 0 and (isinstance(cell[0], Number) or _is_vector(cell[0]))
+
+
+def _first_row(table: Any) -> Sequence[object]:
+    if hasattr(table, "iloc"):
+        rows = table.head(1).to_numpy()
+    elif hasattr(table, "to_pylist"):
+        rows = [list(row.values()) for row in table.slice(0, 1).to_pylist()]
+    else:
+        rows = table.head(1).rows() if hasattr(table, "rows") else []
+    return next(iter(rows), ())
+
+
+def _column(table: Any, place: int) -> Any:
+    return table.iloc[:, place] if hasattr(table, "iloc") else table[_names(table)[place]]
+
+
+def _names(table: object) -> list[str]:
+    return list(map(str, _columns_of(table) or ()))
 
 
 def _columns_of(table: object) -> list[object] | None:
