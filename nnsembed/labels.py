@@ -13,6 +13,7 @@ from nnsembed.errors import DataError
 from nnsembed.storage.container import array_field
 
 TEXT, WHOLE = "string", "int64"  # A type of labels has the name that Arrow gives it.
+TEXT_OR_NULL = "string or null"  # As in all types but `TEXT`, an empty label stands for a null.
 
 _SURE_DIGITS = 18  # Any number that is so long fits in int64.
 
@@ -22,12 +23,14 @@ def common_type(types: Iterable[str | None]) -> str | None:
     if len(distinct := set(types)) == 1:
         return distinct.pop()
     if distinct - {None} and not all(is_whole(each) for each in distinct if each):
-        return TEXT
-    return None if None in distinct or "uint64" in distinct else WHOLE
+        return TEXT_OR_NULL if TEXT_OR_NULL in distinct else TEXT
+    is_sure = all(each and not each.startswith(("uint64", "decimal")) for each in distinct)
+    return WHOLE if is_sure else None
 
 
 def is_whole(type_: str | None) -> bool:
-    return type_ is not None and type_.removeprefix("u").startswith("int")
+    """Databases export their ids as decimals with no places."""
+    return type_ is not None and (type_.startswith(("int", "uint")) or type_.endswith(", 0)"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,7 +100,9 @@ class Pairs:
 
 def _typed(labels: np.ndarray, type_: str | None) -> np.ndarray:
     """Whole-number ids become integers again, unless one was missing."""
-    return labels.astype(type_) if is_whole(type_) and all(labels) else labels
+    if not (type_ and is_whole(type_) and all(labels)):
+        return labels
+    return np.frompyfunc(int, 1, 1)(labels) if "decimal" in type_ else labels.astype(type_)
 
 
 @dataclass(frozen=True)

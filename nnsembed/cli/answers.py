@@ -100,6 +100,9 @@ class Search:
         with meter.stage(_STAGE, total, "queries"):
             for waiting in in_large_blocks(batches) if is_steady and not is_live else batches:
                 require_room(len(waiting))
+                if not len(waiting):  # It may still have a type of labels.
+                    nothing = [answer._replace(queries=waiting) for answer in nothing]
+                    continue
                 if is_audited and min(len(waiting), pace.rows) < FEWEST_AUDITED:
                     trickle.meet(waiting)
                 while len(waiting):

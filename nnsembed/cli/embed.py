@@ -184,6 +184,7 @@ def _write(
     threads: int,
 ) -> None:
     meter, is_empty, keeps_labels = logs.meter(), True, points_format(output) in ARROW_FORMATS
+    labels = None
     with open_array_writer(output, rows) as write, meter.stage("embedding", rows, "points"):
         for points, table in batches:
             labels, parts = (
@@ -199,4 +200,4 @@ def _write(
                 meter.advance(len(embedded))
                 is_empty = False
         if is_empty:  # The output still has a width.
-            write(np.empty((0, embedding.dimension)), None)
+            write(np.empty((0, embedding.dimension)), labels)

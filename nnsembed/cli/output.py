@@ -83,7 +83,7 @@ class Output(NamedTuple):
     def _query_labels(self, index: Index, answer: Answer) -> Labels | None:
         if answer.queries is None:
             has_labels, labels = bool(index._frame().label_type), None
-        elif not len(answer.queries):
+        elif not len(answer.queries) and answer.queries.tags.labels is None:
             return Labels.encoded([]) if self.with_query_labels else None
         else:
             has_labels = (labels := answer.queries.tags.labels) is not None

@@ -48,11 +48,14 @@ def _is_stored(path: str) -> bool:
     return sys.stdin.seekable() and not sys.stdin.isatty() if path == "-" else Path(path).is_file()
 
 
-def files_of(inputs: Inputs, note: Callable[[str], None] | None = None) -> list[str]:
+def files_of(
+    inputs: Inputs, note: Callable[[str], None] | None = None, may_be_empty: bool = False
+) -> list[str]:
     """Each file to read, in order. A folder's `:NAME` goes to every file in it.
 
     Args:
         note: is told of files that were left out, or that may be stale.
+        may_be_empty: a folder needs no data files. One whose job has finished never does.
     """
     arguments = arguments_of(inputs)
     if not arguments:
@@ -64,7 +67,7 @@ def files_of(inputs: Inputs, note: Callable[[str], None] | None = None) -> list[
     for argument in arguments:
         path, member = split_member(argument)
         if path != "-" and os.path.isdir(path):  # noqa: PTH112 (never raises)
-            parts = _parts(Path(path), note or (lambda _: None))
+            parts = _parts(Path(path), note or (lambda _: None), may_be_empty)
             files += [f"{file}:{member}" if member else str(file) for file in parts]
         else:
             files.append(argument)
@@ -86,13 +89,13 @@ def _doubt_named(files: list[Path], note: Callable[[str], None]) -> None:
                 note(f"{min(odd).name} is not among the files that its folder lists as data")
 
 
-def _parts(folder: Path, note: Callable[[str], None]) -> list[Path]:
+def _parts(folder: Path, note: Callable[[str], None], may_be_empty: bool) -> list[Path]:
     try:
         _refuse_table(folder, table_around(folder))
         files = list(_walk(folder, 0, note))
     except OSError as error:
         raise DataError(f"{error.filename}: cannot be read ({error.strerror})") from None
-    if not files:
+    if not (files or may_be_empty or (folder / "_SUCCESS").exists()):
         raise DataError(f"{folder}: cannot be read, since the folder holds no data files")
     # Numbered suffixes, as in a.csv.001 and a.csv.002, are one kind.
     kinds = {

@@ -28,8 +28,9 @@ def read_points(source: Inputs, options: ReadOptions = _DEFAULTS) -> Table:
     Sparse formats give a `scipy.sparse.csr_array`.
     """
     whole = _whole(source, streaming=False)
+    files = files_of(source, whole.note, options.may_be_empty)
     with whole.holding():
-        table = gathered(whole, _points(whole, files_of(source, whole.note), options))
+        table = gathered(whole, _points(whole, files, options))
     is_empty = options.may_be_empty and table.values.shape[:1] == (0,)
     if not (is_empty or math.prod(table.values.shape)):
         raise whole.error("it holds no numbers: is it the right file, and is it whole?")
@@ -55,6 +56,9 @@ def _whole(inputs: Inputs, streaming: bool) -> Source:
 def _points(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Table]:
     found = _parts(whole, files, options)
     if (first := next(found, None)) is None:
+        return
+    if first.labels == []:
+        yield first
         return
     found = chain([first], found)
     if isinstance(first, FeatureRows):
@@ -83,8 +87,12 @@ def _points(whole: Source, files: list[str], options: ReadOptions) -> Iterator[T
 
 
 def _parts(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Table]:
-    """The tables of each file in turn, held to the form of the first."""
+    """The tables of each file in turn, held to the form of the first.
+
+    If there are no points at all, an empty table may still tell that they would have had labels.
+    """
     model: tuple[Source, Table] | None = None
+    empty = list[Table]()
     for file in files:
         with open_source(file, whole.streaming) as source:
             source.is_part, source.said = len(files) > 1, whole.said
@@ -96,7 +104,8 @@ def _parts(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Ta
                     raise source.error(
                         f"its dtype is {table.values.dtype}: save an array of numbers"
                     )
-                if source.is_part and not table.values.shape[0]:
+                if not table.values.shape[0] and (source.is_part or table.labels == []):
+                    empty = [table] if table.labels == [] else empty
                     continue
                 if source.is_part and table.values.ndim == 1:
                     table = table._replace(values=table.values[None])
@@ -105,6 +114,8 @@ def _parts(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Ta
                 elif source is not model[0]:
                     _check_like(source, table, *model)
                 yield table
+    if model is None:
+        yield from empty
 
 
 def _like(first: Table, options: ReadOptions) -> ReadOptions:
@@ -139,7 +150,7 @@ def _check_like(source: Source, table: Table, first_source: Source, first: Table
 def in_blocks(table: Table) -> Iterator[Table]:
     """Sparse rows come few enough at a time to be made dense."""
     values, labels, groups = table.values, table.labels, table.groups
-    if values.ndim < 2:
+    if values.ndim < 2 or labels == []:
         yield table
         return
     rows = BLOCK_ROWS if isinstance(values, np.ndarray) else rows_per_block(8 * values.shape[1])

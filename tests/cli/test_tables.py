@@ -17,6 +17,7 @@ from support.samples import gaussian
 pytestmark = pytest.mark.usefixtures("folder")
 
 POINTS = gaussian(60, 3)
+KEYS = [np.random.default_rng(seed).bytes(16) for seed in range(60)]
 LABELS = {
     "int64": pa.array(2**62 + 7 * np.arange(60)),
     "int32": pa.array(np.arange(60) - 5, pa.int32()),
@@ -25,6 +26,12 @@ LABELS = {
     "text": pa.array([f'=é\t"{number:03}\n' for number in range(60)]),
     "dates": pa.array([datetime.date(2020, 1, 1) + datetime.timedelta(n) for n in range(60)]),
     "nulls": pa.array([None, *range(59)]),
+    "null text": pa.array([None if number % 20 == 7 else f"p{number}" for number in range(60)]),
+    "empty text": pa.array(["p" * number for number in range(60)]),
+    "uuid": pa.array(KEYS, pa.uuid()),
+    "binary(16)": pa.array([None, *KEYS[1:]], pa.binary(16)),
+    "binary": pa.array(KEYS),
+    "decimal": pa.array([10**30 + number for number in range(60)], pa.decimal128(38, 0)),
 }
 
 

@@ -1,17 +1,19 @@
 """Batches of Arrow columns as tables."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from nnsembed.errors import NnsembedError
 from nnsembed.formats.columns.kinds import SAMPLE_ROWS, Kind
 from nnsembed.formats.columns.lookup import Columns
 from nnsembed.formats.columns.selection import select
 from nnsembed.formats.source import Source
-from nnsembed.formats.stacks import rows_per_block, spell_label
+from nnsembed.formats.stacks import rows_per_block
 from nnsembed.formats.table import ReadOptions, Table
-from nnsembed.labels import WHOLE, is_whole
+from nnsembed.labels import TEXT, TEXT_OR_NULL, WHOLE
 
 Batches = Callable[[int, list[str]], Iterator[Any]]
 """Starts at the first row, given the most rows in a batch and the columns that are wanted."""
@@ -23,35 +25,44 @@ def batch_tables(
     source: Source, schema: Any, batches: Batches, options: ReadOptions
 ) -> Iterator[Table]:
     """`FILE:NAME` picks a column, as --columns does."""
-    from nnsembed.formats.arrow.fields import fields_of, label_type
+    from nnsembed.formats.arrow.fields import fields_of
+    from nnsembed.formats.arrow.labels import spelt
     from nnsembed.formats.arrow.values import PointReader
 
     if len(set(schema.names)) < len(schema.names):
         raise source.error("several columns have the same name: rename them")
+    options = options._replace(columns=options.columns or source.member)
     if (sample := next(filter(len, batches(SAMPLE_ROWS, schema.names)), None)) is None:
+        yield from _no_points(source, schema, options)
         return
     fields = fields_of(schema, sample)
     columns = Columns(source, [field.column for field in fields])
-    options = options._replace(columns=options.columns or source.member)
     if options.role == "labels" and (source.member or len(fields) == 1):
         field = fields[columns.find(source.member or "1")]
         if field.column.kind is not Kind.NUMBER:
+            type_ = field.label_type(sample)
             for batch in batches(rows_per_block(1), [field.path[0]]):
-                yield Table(np.array(_labels(field.of(batch)), str))
+                yield Table(np.array(spelt(field.of(batch), type_), str))
             return
     selection = select(columns, options)
-    coordinates, label, group = selection.coordinates, selection.label, selection.group
+    coordinates, label = selection.coordinates, selection.label
     index = _row_index(source, schema, batches, options) if label is None else None
     reader = PointReader(columns, [fields[column] for column in coordinates], selection)
     wanted = [*coordinates, *selection.tags]
+    types = {column: fields[column].label_type(sample) for column in selection.tags}
     size = rows_per_block(8 * sum(columns[column].size for column in wanted))
     for batch in filter(len, batches(size, [*dict.fromkeys(fields[at].path[0] for at in wanted)])):
-        cells: dict[int, Any] = {} if group is None else {group: _groups(fields[group].of(batch))}
-        if label is not None:
-            cells[label] = _labels(named := fields[label].of(batch))
+        arrays = {column: fields[column].of(batch) for column in types}
+        cells = {
+            at: array.to_numpy() if at != label and _are_keys(array) else spelt(array, types[at])
+            for at, array in arrays.items()
+        }
         table = selection.table(columns, reader.points(batch), cells)
         if label is not None:
-            table = table._replace(label_type=label_type(named.type))
+            if nulls := arrays[label].null_count:
+                source.note(f"{columns.describe(label)} has nulls, so some labels are empty")
+            is_nullable = nulls and types[label] == TEXT
+            table = table._replace(label_type=TEXT_OR_NULL if is_nullable else types[label])
         elif index is not None:
             labels, index = list(map(str, index[: len(batch)])), index[len(batch) :]
             table = table._replace(labels=labels, label_type=WHOLE)
@@ -91,13 +102,26 @@ def _row_index(source: Source, schema: Any, batches: Batches, options: ReadOptio
     return index
 
 
-def _groups(array: Any) -> Any:
-    return (
-        array.to_numpy() if is_whole(str(array.type)) and not array.null_count else _labels(array)
-    )
+def _are_keys(groups: Any) -> bool:
+    return str(groups.type).startswith(("int", "uint")) and not groups.null_count
 
 
-def _labels(array: Any) -> list[str]:
-    if str(array.type).startswith(("timestamp[ns", "duration[ns")):  # these would need pandas
-        return array.to_numpy(zero_copy_only=False).astype(str).tolist()
-    return list(map(spell_label, array.to_pylist()))
+def _no_points(source: Source, schema: Any, options: ReadOptions) -> Iterator[Table]:
+    """A table with no rows still gives the type of its labels, so that results keep their form."""
+    import pyarrow as pa
+
+    from nnsembed.formats.arrow.fields import fields_of
+
+    if options.expected_shape is None or not schema.names:
+        return
+    sample = pa.RecordBatch.from_pylist([], schema)
+    fields = fields_of(schema, sample)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            unheard = Source(source.name, None, False)
+            label = select(Columns(unheard, [field.column for field in fields]), options).label
+    except NnsembedError:  # Without rows, some columns cannot be told apart.
+        return
+    if label is not None:
+        points = np.empty((0, *options.expected_shape))
+        yield Table(points, [], label_type=fields[label].label_type(sample))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 from pyarrow import types
 
+from nnsembed.formats.arrow import labels
 from nnsembed.formats.columns.kinds import (
     SAMPLE_ROWS,
     Column,
@@ -18,10 +19,8 @@ from nnsembed.formats.columns.kinds import (
     number_column,
     text_column,
 )
-from nnsembed.formats.stacks import spell_label
 from nnsembed.formats.text.numbers import is_number
 from nnsembed.formats.vectors.printed import is_spark_vector
-from nnsembed.labels import TEXT
 from nnsembed.limits import MAX_NESTING
 from nnsembed.spaces.tables import is_named_like_id
 
@@ -43,6 +42,9 @@ class Field(NamedTuple):
             struct = plain(array)
             array = struct.flatten()[struct.type.get_field_index(name)]  # keeps the struct's nulls
         return plain(array)
+
+    def label_type(self, sample: Any) -> str:
+        return labels.UUID_TYPE if _is_uuid(self.arrow) else labels.type_of(self.of(sample))
 
 
 def fields_of(schema: Any, sample: Any) -> list[Field]:
@@ -90,13 +92,6 @@ def is_numeric(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
-def label_type(kind: Any) -> str:
-    """Name the type that labels can be cast back to from their text."""
-    tests = types.is_integer, types.is_float32, types.is_float64, types.is_boolean, types.is_date32
-    is_kept = any(test(kind) for test in tests) or (types.is_timestamp(kind) and not kind.tz)
-    return str(kind) if is_kept else TEXT
-
-
 def is_tensor_struct(kind: Any) -> bool:
     """Arrow's tensor of variable shape."""
     return types.is_struct(kind) and {field.name for field in kind} == {"data", "shape"}
@@ -131,11 +126,17 @@ def _extension(field: Any) -> tuple[str, bytes]:
     return name, metadata.get(b"ARROW:extension:metadata", b"")
 
 
+def _is_uuid(field: Any) -> bool:
+    return _extension(field)[0] == "arrow.uuid"
+
+
 def _walk(field: Any, array: Any, parent: tuple[str, ...]) -> Iterator[Field]:
     path, array = (*parent, field.name), plain(array)
     name = ".".join(path)
-    if _extension(field)[0] in ("pandas.period", "pandas.interval", "arrow.uuid"):
+    if _extension(field)[0] in ("pandas.period", "pandas.interval"):
         column = Column(name, Kind.OTHER)
+    elif _is_uuid(field):
+        column = Column(name, Kind.ID)
     elif types.is_struct(array.type) and len(path) < MAX_NESTING:
         column = _struct_column(name, array)
     else:
@@ -159,11 +160,12 @@ def _struct_column(name: str, array: Any) -> Column:
 def _column(name: str, array: Any) -> Column:
     kind = array.type
     if is_numeric(kind):
-        return number_column(name, lambda: _texts(array))
+        return number_column(name, lambda: labels.spelt(array))
     if "string" in str(kind) and not types.is_nested(kind):
-        return text_column(name, _texts(array))
-    if "binary" in str(kind) and not types.is_nested(kind):
-        return _binary_column(name, [cell for cell in array.to_pylist() if cell is not None])
+        is_list_unseen = not len(array) and is_named_like_vector(name)
+        return list_column(name, 0) if is_list_unseen else text_column(name, labels.spelt(array))
+    if labels.is_binary(kind):
+        return _binary_column(name, array)
     values = array
     while is_list(values.type):
         values = plain(values.flatten())
@@ -171,7 +173,7 @@ def _column(name: str, array: Any) -> Column:
     if is_numeric(values.type):
         return list_column(name, size)
     if "string" in str(values.type) and not types.is_nested(values.type):
-        texts = _texts(values[:SAMPLE_ROWS])
+        texts = labels.spelt(values[:SAMPLE_ROWS])
         if texts and all(map(is_number, texts)):
             return list_column(name, size)
         return Column(
@@ -181,18 +183,13 @@ def _column(name: str, array: Any) -> Column:
     return Column(name, Kind.UNREAD if is_lost or _has_numbers(values.type) else Kind.OTHER)
 
 
-def _binary_column(name: str, cells: list[bytes]) -> Column:
+def _binary_column(name: str, array: Any) -> Column:
     """Bytes that are neither text nor an id could be raw floats."""
-    texts = [cell.decode(errors="replace") for cell in cells]
-    if all(text.isprintable() and "\ufffd" not in text for text in texts):
-        return text_column(name, texts)
-    return Column(name, Kind.OTHER if is_named_like_id(name) else Kind.UNREAD)
+    if labels.are_text(array.to_pylist()):
+        return text_column(name, labels.spelt(array))
+    return Column(name, Kind.ID if is_named_like_id(name) else Kind.UNREAD)
 
 
 def _has_numbers(kind: Any) -> bool:
     inner = (kind.field(at).type for at in range(kind.num_fields))
     return is_numeric(kind) or any(map(_has_numbers, inner))
-
-
-def _texts(array: Any) -> list[str]:
-    return list(map(spell_label, array.to_pylist()))

@@ -40,4 +40,9 @@ def read(source: Source, options: ReadOptions) -> Iterator[Table]:
             refuse_joined_files(source, stream, head if head == b"ARROW1" else b"FEA1")
         if (first := next(stored(), None)) is not None:
             schema, first = first.schema, None
-            yield from batch_tables(source, schema, batches, options)
+        elif head.startswith(b"FEA1"):
+            return
+        else:
+            stream.seek(0)
+            schema = (ipc.open_file if head == b"ARROW1" else ipc.open_stream)(stream).schema
+        yield from batch_tables(source, schema, batches, options)

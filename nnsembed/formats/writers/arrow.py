@@ -6,12 +6,12 @@ from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from nnsembed.errors import DataError
+from nnsembed.formats.arrow.labels import restored
 from nnsembed.formats.writers.columns import Columns, Repeated, Values
 from nnsembed.formats.writers.output import Unseekable, scratch_file
-from nnsembed.labels import TEXT, Labels, common_type
+from nnsembed.labels import TEXT, TEXT_OR_NULL, Labels, common_type
 
 _GROUP_ROWS, _GROUP_BYTES = 1 << 20, 1 << 26  # A row group is written when it reaches either.
 
@@ -81,19 +81,19 @@ class ArrowWriter:
     def _array(self, name: str, values: Values) -> Any:
         if isinstance(values, Labels):
             text = _text(values)
-            return text if name in (self._guessed or ()) else self._typed(name, text)
+            if name in (self._guessed or ()):
+                return text
+            if {values.type, self._types[name]} == {TEXT, TEXT_OR_NULL}:  # Only some have nulls.
+                return restored(text, values.type)
+            return self._typed(name, text)
         if values.ndim == 1:
             return pa.array(values)
         return pa.FixedSizeListArray.from_arrays(values.ravel(), values.shape[1])
 
     def _typed(self, name: str, text: Any) -> Any:
-        """A label that was null has become empty text."""
-        if (type_ := self._types[name]) == TEXT:
-            return text.cast(pa.string())
+        type_ = self._types[name]
         try:
-            if pc.min(pc.binary_length(text)).as_py() == 0:
-                text = pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
-            return text.cast(pa.type_for_alias(type_))
+            return restored(text, type_)
         except ValueError:
             raise DataError(
                 f"the first labels are {type_}, but later ones are not: give them one type"
