@@ -189,12 +189,29 @@ def read_allowed(
     else:
         is_known = np.isin(selection, ids)
         allowed, unknown = selection[is_known], selection[~is_known].tolist()
+    if by is None and _could_be_the_other(selection, ids, labels or []):
+        taken = "labels" if isinstance(selection, list) else "ids"
+        logs.note(
+            f"the numbers in {input_name(source)} were taken as {taken}, but the points have "
+            "numbers as both ids and labels: pass --by ids or --by labels"
+        )
     if unknown:
         logs.note(
             f"{input_name(source)}: skipped what is not in the index "
             f"({len(unknown)} in all, such as {unknown[0]!r:.80})"
         )
     return allowed
+
+
+def _could_be_the_other(
+    selection: np.ndarray | list[str], ids: np.ndarray, labels: list[str]
+) -> bool:
+    """Labels that are all gone look like a list of ids, and removed ids like a list of labels."""
+    if isinstance(selection, list):
+        lines = [line for line in selection if line.strip()]
+        return bool(lines) and all(map(_is_id, lines)) and _as_ids(lines).max() <= ids.max()
+    is_matched = not set(labels).isdisjoint(map(str, selection.tolist()))
+    return not is_matched and np.isin(selection, ids).any().item() and any(map(_is_id, labels))
 
 
 def _kind_of_list(source: str, lines: list[str], ids: np.ndarray, labels: list[str] | None) -> str:

@@ -29,6 +29,8 @@ def picked_columns(
 
     selection = None
     for table in tables:
+        if table.values.shape == (0,):
+            continue
         array = table.values if table.values.ndim > 1 else table.values[None]
         is_bare = array.shape[1:] == options.expected_shape and options.columns is None
         if (is_bare or array.ndim > 2) and not options.insists_on(*COLUMN_OPTIONS):

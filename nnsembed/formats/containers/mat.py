@@ -40,7 +40,8 @@ def _members(source: Source, file: BinaryIO, options: ReadOptions) -> Members:
 
     def read_plain(name: str, nbytes: int) -> Iterator[Table]:
         source.require_memory(nbytes)
-        yield from members_of(source, options, name, _tree(load(name)[name]))[name].read()
+        for member in members_of(source, options, name, _tree(load(name)[name])).values():
+            yield from member.read()  # An empty array gives no member.
 
     try:
         check_tags(file)

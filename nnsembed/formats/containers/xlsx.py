@@ -27,7 +27,7 @@ def read_xlsx(
 
     if damaged := archive.testzip():
         raise ValueError(f"{damaged} fails its checksum")
-    members = {}
+    members, is_blank = {}, True
     cure = "save it again in a spreadsheet program, or as CSV"
     with source.parsing("a workbook", cure), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # It warns of styles that it drops.
@@ -39,6 +39,9 @@ def read_xlsx(
             is_aside = source.member is None and not any(map(_may_have_values, rows))
             read = partial(_tables, source, rows, shape[1], options)
             members[sheet.title] = Member(shape if rows else None, read, None, is_aside)
+            is_blank = is_blank and is_aside and len(rows) < 2
+    if is_blank and (source.is_part or options.expected_shape is not None):
+        return iter(())  # It has at most a header, as a batch with no new points does.
     return iter(choose(source, members, options, noun="sheet").read())
 
 

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import chain
 
 from nnsembed.errors import DataError
+from nnsembed.formats.columns.kinds import is_named_like_vector
 from nnsembed.formats.columns.lookup import Columns
 from nnsembed.formats.columns.selection import Selection, select
 from nnsembed.formats.signatures import refuse_last_axis
@@ -89,11 +90,14 @@ def _read_head(
             break
     content = [(number, line) for number, line in head.numbered() if _is_content(line)]
     names = options.expected_names
+    joins_others = source.is_part or options.expected_shape is not None
     are_headers = (
-        (names and names[-1] in line) or (source.is_part and _could_be_header(line))
+        (names and names[-1] in line) or (joins_others and _could_be_header(line))
         for _, line in content
     )
     if block is None and not content[1:] and all(are_headers):
+        if content and not (source.is_part or names):
+            source.note(f"took its only line, {content[0][1][:40]!r}, for a header")
         return None  # no points, as from a filter that let only the header through
     number, line = content[:2][-1] if content else next(head.numbered())
     raise source.error(
@@ -103,8 +107,9 @@ def _read_head(
 
 
 def _could_be_header(line: str) -> bool:
-    """A part with no rows still has the header of the others."""
-    return any(mark in line for mark in MARKS) and not re.search(r"(?<!\w)[0-9]", line)
+    """A part, or a batch of new points, still has its header when it has no rows."""
+    has_names = any(mark in line for mark in MARKS) or any(map(is_named_like_vector, line.split()))
+    return has_names and not re.search(r"(?<!\w)[0-9]", line)
 
 
 def _try_layout(

@@ -30,12 +30,22 @@ def size_as_one_point(value: Any) -> int | None:
     return size or len(value)
 
 
+def is_empty(value: Any) -> bool:
+    """Whether this is a table with no rows, in any of the forms that pandas gives one."""
+    if not isinstance(value, dict):
+        return value == []
+    headings = ("columns", "schema") if "data" in value else ()
+    return all(inner in ([], {}) for key, inner in value.items() if key not in headings)
+
+
 def document_records(source: Source, value: Any, options: ReadOptions) -> Items:
     """The lists or objects that are one point each."""
+    if is_empty(value):
+        return []
     items = _items(source, value, options) if isinstance(value, dict) else None
     if items is None:
         source.refuse_member()
-        items = value if is_items(value) or value == [] else [value]
+        items = value if is_items(value) else [value]
     if options.stack_axis == "last" and items and isinstance(items[0], list):
         check_lengths(source, {f"item {at}": row for at, row in enumerate(items)})
         items = list(map(list, zip(*items, strict=True)))

@@ -10,7 +10,7 @@ from typing import Any
 from nnsembed.formats.signatures import refuse_last_axis
 from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions, Table
-from nnsembed.formats.text.json.document import document_records, size_as_one_point
+from nnsembed.formats.text.json.document import document_records, is_empty, size_as_one_point
 from nnsembed.formats.text.json.fields import is_items
 from nnsembed.formats.text.json.lists import Records
 from nnsembed.formats.text.json.records import record_tables
@@ -19,6 +19,7 @@ from nnsembed.limits import MAX_NESTING
 
 _OBJECT = re.compile(r'[\s\[]*\{\s*("[^"]*"\s*:.*)?')
 _LIST = re.compile(r'\s*\[[\[\s]*([-0-9"].*)?')
+_EMPTY = re.compile(r"\s*(\[\s*\]|\{\s*\})\s*")
 _PRINTED = re.compile(r"[0-9]\.(?![0-9])|[0-9.\[][ \t]*\t[-.0-9]|[0-9.] +[-.0-9]|\.\.\.|\)")
 _GAP = re.compile(r"\s*")
 _LONG_TEXT = 1 << 20
@@ -28,7 +29,7 @@ _BYTES_PER_VALUE = 40  # as a Python object in a list
 
 def begins(line: str) -> bool:
     """Whether JSON could begin so. NumPy prints [1. 2.] and [1 2], which are no JSON."""
-    if _OBJECT.fullmatch(line):
+    if _OBJECT.fullmatch(line) or _EMPTY.fullmatch(line):
         return True
     if not _LIST.fullmatch(line):
         return False
@@ -75,7 +76,9 @@ def _is_document(source: Source, value: Any, options: ReadOptions) -> bool:
         return True
     if isinstance(value, dict) and source.live and options.role == "queries":
         return False  # its writer may be waiting for the answer
-    if not (isinstance(value, dict) or is_items(value) or value == []):
+    if is_empty(value):
+        return True
+    if not (isinstance(value, dict) or is_items(value)):
         return False
     picked = value.get(options.columns) if isinstance(value, dict) else None
     if isinstance(picked, list) and not is_items(picked):
