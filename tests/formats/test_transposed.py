@@ -11,6 +11,7 @@ COUNTS = pd.DataFrame(ROWS, list("abcd"), list("xyz")).T
 FILES = {
     "of R": COUNTS.to_csv(sep="\t", index_label=False),
     "of R, quoted": COUNTS.to_csv(sep=" ", index_label=False, quoting=2),
+    "of R, trailing tabs": COUNTS.to_csv(sep="\t", index_label=False, lineterminator="\t\n"),
     "empty corner": COUNTS.to_csv(),
     "named corner": COUNTS.to_csv(sep=";", index_label="gene"),
     "workbook": written(COUNTS.to_excel, engine="openpyxl"),
@@ -40,3 +41,12 @@ def test_rows_are_matched_to_the_coordinates_by_name(saved, read):
 def test_a_column_of_vectors_cannot_be_turned(saved, read):
     with pytest.raises(UsageError, match="drop --stack-axis last"):
         read(saved('id,v\na,"[1, 2]"\nb,"[3, 4]"\n'), stack_axis="last")
+
+
+def test_numbers_may_name_the_rows_or_the_columns(saved, read):
+    table, _ = read(saved("a\tb\n7157\t1\t2\n4609\t4\t5\n"), stack_axis="last")
+    assert (table.values.tolist(), table.labels) == ([[1, 4], [2, 5]], ["a", "b"])
+    path = saved("gene,102,101\nx,1,2\ny,4,5\n")
+    assert "took 'gene' as a coordinate" in read(path, stack_axis="last")[1]
+    table, _ = read(path, stack_axis="last", first_row="header")
+    assert (table.values.tolist(), table.labels) == ([[1, 4], [2, 5]], ["102", "101"])

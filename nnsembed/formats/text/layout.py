@@ -63,7 +63,7 @@ def find_layout(
         return None
     if separator == SPACES:
         _head_margin(dict(sample.numbered()), rows)
-    survey = Survey(rows)
+    survey = Survey(rows, expects_row_names=source.is_transposed)
     if separator == SPACES and _begins_with_counts(survey, rows):
         columns = [Column(None, Kind.TEXT)] + [Column(None, Kind.NUMBER)] * (survey.width - 1)
         return Layout(rows[0].number + 1, columns, rows[1:], [], int(rows[0].cells[0]))

@@ -44,7 +44,7 @@ def has_values(cells: list[str]) -> bool:
 class Survey:
     """The width of a table and the kinds of its columns, from rows of which some hold numbers."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, rows: list[Row], expects_row_names: bool) -> None:
         numeric = [row.cells for row in rows if has_values(row.cells)]
         # A tie goes to the later rows: it is the first lines that may be no points.
         usual = Counter(map(len, reversed(numeric))).most_common(1)[0][0]
@@ -55,7 +55,9 @@ class Survey:
         self._lists = [at for at, kind in enumerate(self.kinds) if kind is Kind.LIST]
         firsts = [cells[0] for cells in typical]
         is_numbered = rises(firsts) and (len(firsts) >= CONVINCING or counts_up(["0", *firsts]))
-        self._may_have_row_names = self.width > 2 and (is_numbered or self.kinds[0] is Kind.TEXT)
+        are_names = expects_row_names or is_numbered or self.kinds[0] is Kind.TEXT
+        self._may_have_row_names = self.width > 2 and are_names
+        self._trailing = usual - self.width  # So many separators end each row.
 
     def is_full(self, cells: list[str]) -> bool:
         """Whether there is a cell for each column, and nothing beyond."""
@@ -83,8 +85,10 @@ class Survey:
 
     def as_names(self, row: Row) -> list[str] | None:
         """The row as a name for each column. R gives its row names no heading."""
-        if self._may_have_row_names and len(row.cells) == self.width - 1:
-            return ["", *row.cells]
+        extra = len(row.cells) - (self.width - 1)
+        is_short = extra in (0, self._trailing) and filled_width(row.cells) < self.width
+        if self._may_have_row_names and is_short:
+            return ["", *row.cells[: self.width - 1]]
         return row.cells[: self.width] if self.is_full(row.cells) else None
 
     def is_plain_header(self, row: Row) -> bool:

@@ -24,6 +24,8 @@ def columns_as_points(
     values, names, labels, *_ = gathered(source, read_rows(unmatched))
     if not values.size:
         return
+    if names and labels is None and options.first_row is None:
+        source.note(f"took {names[0][:40]!r} as a coordinate: if not, pass --first-row header")
     expected = options.expected_names
     source.choice, source.schema = "its columns", frozenset(names) if names else None
     if names and expected and first_feature(expected) is None:
