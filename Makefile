@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEV_VENV ?= .venv-dev
+FLOORS_VENV ?= build/floors
 DATA ?= benchmark-data
 PIP_FLAGS ?=
+TEST_FLAGS ?= -n auto
 BENCH_FLAGS ?=
 
 NATIVE := $(shell find nnsembed/_native -name '*.cpp' -o -name '*.hpp')
@@ -11,14 +13,19 @@ SOURCES := pyproject.toml nnsembed/_native/CMakeLists.txt $(NATIVE) $(shell find
 SANITIZED := build/sanitized
 CLANG ?= clang++-14
 
-.PHONY: demo dev test lint sanitize clang arm wheel bench clean
+.PHONY: demo dev test floors lint sanitize clang arm wheel bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/nnsembed build sample_data/fashion.npy --norm lp --p 4 -o demo.msgpack
 	$(BIN)/nnsembed query demo.msgpack sample_data/fashion_queries.npy -k 3 | head -n 10
 
 test: $(VENV)/.installed $(VENV)/.extra-test
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest $(TEST_FLAGS)
+
+# The tests again, with each package held to the lowest version that pyproject.toml declares.
+# Those have wheels for Python 3.11, but not for the newest.
+floors: build/floors.txt
+	PIP_CONSTRAINT=$(abspath $<) $(MAKE) VENV=$(FLOORS_VENV) test
 
 # An editable install of its own, so that `make test` still checks what a user would get.
 dev:
@@ -63,6 +70,12 @@ bench: $(VENV)/.installed $(VENV)/.extra-peers $(VENV)/.extra-datasets $(VENV)/.
 
 clean:
 	rm -rf $(VENV) $(DEV_VENV) build dist demo.msgpack
+
+build/floors.txt: pyproject.toml
+	mkdir -p build
+	$(PYTHON) -c 'import re, tomllib; project = tomllib.load(open("$<", "rb"))["project"]; \
+		needs = sum(project["optional-dependencies"].values(), project["dependencies"]); \
+		print(*(re.sub(r"(\[.*\])?>=", "==", each) for each in needs if ">=" in each), sep="\n")' > $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -30,6 +30,7 @@ _SYSTEM_ERRORS = errno.EACCES, errno.EPERM, errno.EIO, errno.ESTALE
 _NO_DAMAGE = {
     r"encrypt|password": "save it without encryption",
     r"dictionary mismatch": "unpack it first, with zstd -D and its dictionary",
+    r"all lists to be of size": "a list of fixed size is null, so fill it or upgrade pyarrow",
     r"not enough memory": "allow more memory",
     r"already open for write": "wait until its writer closes it, or run h5clear -s",
     r"not (yet )?(implemented|supported(?! by decoder)|built)|unsupported": (

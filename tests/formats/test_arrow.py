@@ -170,7 +170,6 @@ def test_parquet_faults_are_located(columns, message, saved, read):
         pl.Series([[b"\xff"], None, []]),
         pl.Series([{"tags": ["a"]}, None, {"tags": None}]),
         pl.Series([["a"], None, ["b"]], dtype=pl.List(pl.Categorical)),
-        pl.Series([["a"], None, ["b"]], dtype=pl.Array(pl.String, 1)),
         pl.Series([b"a", None, b"b"]),
         pl.Series(["a", None, "b"], dtype=pl.Enum(["a", "b"])),
         pl.Series([None] * 3),
@@ -194,3 +193,9 @@ def test_a_tensor_of_variable_shape_is_permuted(write, saved, read):
     table = pa.table([cells], pa.schema([pa.field("m", kind, metadata=metadata)]))
     path = saved(write(table), "a")
     np.testing.assert_array_equal(read(path)[0].values, STACK.transpose(0, 2, 1))
+
+
+def test_a_null_among_lists_of_fixed_size_is_no_damage(saved, read):
+    frame = pl.DataFrame({"v": pl.Series([[1.0], None], dtype=pl.Array(pl.Float64, 1))})
+    with pytest.raises(DataError, match=r"null\W+(so )?fill it"):
+        read(saved(written(frame.write_parquet), "a"))

@@ -11,7 +11,7 @@ from nnsembed.errors import DataError, NnsembedWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-ROWS = [[1.0, 0, 0], [9.0, 9, 9], [1.0, 0, 1], [5.0, 5, 0]]
+ROWS = np.float64([[1, 0, 0], [9, 9, 9], [1, 0, 1], [5, 5, 0]]).tolist()
 IDS = [70, 80, 90, 60]
 MAKERS = {
     "pandas": pd.DataFrame,
