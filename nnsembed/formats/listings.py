@@ -12,7 +12,7 @@ from nnsembed.formats.source import Source
 _VERSIONED_TABLES = {
     "a Delta table": ("_delta_log",),
     "a Hudi table": (".hoodie",),
-    "an Iceberg table": ("metadata/*.metadata.json*",),
+    "an Iceberg table": ("metadata/[v0-9][0-9]*.metadata.json*",),
     "a Paimon table": ("snapshot/snapshot-*", "schema/schema-*"),
     "a Lance table": ("_versions/*.manifest",),
     "a DuckLake table": ("ducklake-*-*-*-*-*.parquet",),

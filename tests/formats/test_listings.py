@@ -92,3 +92,8 @@ def test_no_folder_in_or_around_a_versioned_table_is_read(kind, marks, tree, rea
     table, notes = read("a.parquet")
     assert table.values.tolist() == ROWS
     assert "may hold deleted rows" in notes
+
+
+def test_other_metadata_makes_no_table(tree, read):
+    root = tree({"metadata/vectors.metadata.json": "{}", "data/a.parquet": LIVE})
+    assert read(root / "data")[0].values.tolist() == ROWS
