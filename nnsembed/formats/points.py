@@ -4,14 +4,16 @@ import math
 import re
 from collections.abc import Iterator
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
 
+from nnsembed.formats.checksums import verify_side_checksums
 from nnsembed.formats.joining import gathered
 from nnsembed.formats.packed import refuse_triangles, unpacked
 from nnsembed.formats.parts import Inputs, files_of, name_of
 from nnsembed.formats.signatures import recognise, tables
-from nnsembed.formats.source import Source, open_source
+from nnsembed.formats.source import Source, open_source, split_member
 from nnsembed.formats.stacks import BLOCK_ROWS, rows_per_block, spell_shape
 from nnsembed.formats.table import FeatureRows, ReadOptions, Table
 from nnsembed.parallel import blocks
@@ -26,8 +28,9 @@ def read_points(source: Inputs, options: ReadOptions = _DEFAULTS) -> Table:
     Sparse formats give a `scipy.sparse.csr_array`.
     """
     whole = _whole(source, streaming=False)
+    files = files_of(source, whole.note, options.may_be_empty)
     with whole.holding():
-        table = gathered(whole, _points(whole, files_of(source), options))
+        table = gathered(whole, _points(whole, files, options))
     is_empty = options.may_be_empty and table.values.shape[:1] == (0,)
     if not (is_empty or math.prod(table.values.shape)):
         raise whole.error("it holds no numbers: is it the right file, and is it whole?")
@@ -41,7 +44,8 @@ def stream_points(source: Inputs, options: ReadOptions = _DEFAULTS) -> Iterator[
 
 def stream_tables(source: Inputs, options: ReadOptions) -> Iterator[Table]:
     """Like `stream_points`, but what a reader gives in one piece stays so."""
-    return _points(_whole(source, streaming=True), files_of(source), options)
+    whole = _whole(source, streaming=True)
+    return _points(whole, files_of(source, whole.note), options)
 
 
 def _whole(inputs: Inputs, streaming: bool) -> Source:
@@ -52,6 +56,9 @@ def _whole(inputs: Inputs, streaming: bool) -> Source:
 def _points(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Table]:
     found = _parts(whole, files, options)
     if (first := next(found, None)) is None:
+        return
+    if first.labels == []:
+        yield first
         return
     found = chain([first], found)
     if isinstance(first, FeatureRows):
@@ -80,11 +87,16 @@ def _points(whole: Source, files: list[str], options: ReadOptions) -> Iterator[T
 
 
 def _parts(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Table]:
-    """The tables of each file in turn, held to the form of the first."""
+    """The tables of each file in turn, held to the form of the first.
+
+    If there are no points at all, an empty table may still tell that they would have had labels.
+    """
     model: tuple[Source, Table] | None = None
+    empty = list[Table]()
     for file in files:
         with open_source(file, whole.streaming) as source:
             source.is_part, source.said = len(files) > 1, whole.said
+            verify_side_checksums(source, Path(split_member(file)[0]))
             if model and model[1].values.ndim > 1:
                 options = _like(model[1], options)
             for table in tables(source, options, recognise(source, options)):
@@ -92,7 +104,8 @@ def _parts(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Ta
                     raise source.error(
                         f"its dtype is {table.values.dtype}: save an array of numbers"
                     )
-                if source.is_part and not table.values.shape[0]:
+                if not table.values.shape[0] and (source.is_part or table.labels == []):
+                    empty = [table] if table.labels == [] else empty
                     continue
                 if source.is_part and table.values.ndim == 1:
                     table = table._replace(values=table.values[None])
@@ -101,6 +114,8 @@ def _parts(whole: Source, files: list[str], options: ReadOptions) -> Iterator[Ta
                 elif source is not model[0]:
                     _check_like(source, table, *model)
                 yield table
+    if model is None:
+        yield from empty
 
 
 def _like(first: Table, options: ReadOptions) -> ReadOptions:
@@ -135,7 +150,7 @@ def _check_like(source: Source, table: Table, first_source: Source, first: Table
 def in_blocks(table: Table) -> Iterator[Table]:
     """Sparse rows come few enough at a time to be made dense."""
     values, labels, groups = table.values, table.labels, table.groups
-    if values.ndim < 2:
+    if values.ndim < 2 or labels == []:
         yield table
         return
     rows = BLOCK_ROWS if isinstance(values, np.ndarray) else rows_per_block(8 * values.shape[1])

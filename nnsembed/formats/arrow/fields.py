@@ -2,12 +2,14 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyarrow import types
 
+from nnsembed.formats.arrow import labels
 from nnsembed.formats.columns.kinds import (
     SAMPLE_ROWS,
     Column,
@@ -17,14 +19,14 @@ from nnsembed.formats.columns.kinds import (
     number_column,
     text_column,
 )
-from nnsembed.formats.stacks import spell_label
 from nnsembed.formats.text.numbers import is_number
 from nnsembed.formats.vectors.printed import is_spark_vector
-from nnsembed.labels import TEXT
 from nnsembed.limits import MAX_NESTING
 from nnsembed.spaces.tables import is_named_like_id
 
 _UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")
+# Polars keeps text as views, on which `take`, `filter` and `drop_null` fail at any depth.
+_WITHOUT_VIEWS = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 
 
 class Field(NamedTuple):
@@ -40,6 +42,9 @@ class Field(NamedTuple):
             struct = plain(array)
             array = struct.flatten()[struct.type.get_field_index(name)]  # keeps the struct's nulls
         return plain(array)
+
+    def label_type(self, sample: Any) -> str:
+        return labels.UUID_TYPE if _is_uuid(self.arrow) else labels.type_of(self.of(sample))
 
 
 def fields_of(schema: Any, sample: Any) -> list[Field]:
@@ -69,8 +74,9 @@ def plain(array: Any) -> Any:
         if isinstance(array.type, pa.BaseExtensionType):
             array = array.storage
         elif types.is_dictionary(array.type):
-            words = array.dictionary  # Polars keeps them as views, which `take` lacks
-            words = words.cast(pa.large_string()) if types.is_string_view(words.type) else words
+            words = array.dictionary
+            if unviewed := _WITHOUT_VIEWS.get(str(words.type)):
+                words = words.cast(unviewed)
             array = words.take(array.indices)
         else:
             return array
@@ -86,13 +92,6 @@ def is_numeric(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
-def label_type(kind: Any) -> str:
-    """Name the type that labels can be cast back to from their text."""
-    tests = types.is_integer, types.is_float32, types.is_float64, types.is_boolean, types.is_date32
-    is_kept = any(test(kind) for test in tests) or (types.is_timestamp(kind) and not kind.tz)
-    return str(kind) if is_kept else TEXT
-
-
 def is_tensor_struct(kind: Any) -> bool:
     """Arrow's tensor of variable shape."""
     return types.is_struct(kind) and {field.name for field in kind} == {"data", "shape"}
@@ -106,6 +105,9 @@ def tensor_layout(field: Any) -> tuple[list[int] | None, list[int] | None]:
     if name.startswith("ray.data.arrow_tensor") and metadata.startswith(b"["):
         return json.loads(metadata), None
     if name == "arrow.variable_shape_tensor":
+        # A pyarrow that has the type built in shows its permutation only in print.
+        if printed := re.search(r"permutation=(\[[0-9, ]*\])", str(field.type)):
+            return None, json.loads(printed[1])
         return None, json.loads(metadata or b"{}").get("permutation")
     return None, None
 
@@ -124,11 +126,17 @@ def _extension(field: Any) -> tuple[str, bytes]:
     return name, metadata.get(b"ARROW:extension:metadata", b"")
 
 
+def _is_uuid(field: Any) -> bool:
+    return _extension(field)[0] == "arrow.uuid"
+
+
 def _walk(field: Any, array: Any, parent: tuple[str, ...]) -> Iterator[Field]:
     path, array = (*parent, field.name), plain(array)
     name = ".".join(path)
-    if _extension(field)[0] in ("pandas.period", "pandas.interval", "arrow.uuid"):
+    if _extension(field)[0] in ("pandas.period", "pandas.interval"):
         column = Column(name, Kind.OTHER)
+    elif _is_uuid(field):
+        column = Column(name, Kind.ID)
     elif types.is_struct(array.type) and len(path) < MAX_NESTING:
         column = _struct_column(name, array)
     else:
@@ -142,7 +150,7 @@ def _walk(field: Any, array: Any, parent: tuple[str, ...]) -> Iterator[Field]:
 def _struct_column(name: str, array: Any) -> Column:
     names = [field.name for field in array.type]
     if is_spark_vector(names) or is_tensor_struct(array.type):
-        first: dict[str, Any] = next(iter(array.drop_null()[:1].to_pylist()), {})
+        first: dict[str, Any] = next((cell.as_py() for cell in array if cell.is_valid), {})
         return list_column(
             name, first.get("size") or len(first.get("values") or first.get("data") or ())
         )
@@ -152,19 +160,20 @@ def _struct_column(name: str, array: Any) -> Column:
 def _column(name: str, array: Any) -> Column:
     kind = array.type
     if is_numeric(kind):
-        return number_column(name, lambda: _texts(array))
+        return number_column(name, lambda: labels.spelt(array))
     if "string" in str(kind) and not types.is_nested(kind):
-        return text_column(name, _texts(array))
-    if "binary" in str(kind) and not types.is_nested(kind):
-        return _binary_column(name, array.drop_null().to_pylist())
-    values = array = array.drop_null()
+        is_list_unseen = not len(array) and is_named_like_vector(name)
+        return list_column(name, 0) if is_list_unseen else text_column(name, labels.spelt(array))
+    if labels.is_binary(kind):
+        return _binary_column(name, array)
+    values = array
     while is_list(values.type):
         values = plain(values.flatten())
-    size = math.ceil(len(values) / max(len(array), 1))
+    size = math.ceil(len(values) / max(len(array) - array.null_count, 1))
     if is_numeric(values.type):
         return list_column(name, size)
     if "string" in str(values.type) and not types.is_nested(values.type):
-        texts = _texts(values[:SAMPLE_ROWS])
+        texts = labels.spelt(values[:SAMPLE_ROWS])
         if texts and all(map(is_number, texts)):
             return list_column(name, size)
         return Column(
@@ -174,18 +183,13 @@ def _column(name: str, array: Any) -> Column:
     return Column(name, Kind.UNREAD if is_lost or _has_numbers(values.type) else Kind.OTHER)
 
 
-def _binary_column(name: str, cells: list[bytes]) -> Column:
+def _binary_column(name: str, array: Any) -> Column:
     """Bytes that are neither text nor an id could be raw floats."""
-    texts = [cell.decode(errors="replace") for cell in cells]
-    if all(text.isprintable() and "\ufffd" not in text for text in texts):
-        return text_column(name, texts)
-    return Column(name, Kind.OTHER if is_named_like_id(name) else Kind.UNREAD)
+    if labels.are_text(array.to_pylist()):
+        return text_column(name, labels.spelt(array))
+    return Column(name, Kind.ID if is_named_like_id(name) else Kind.UNREAD)
 
 
 def _has_numbers(kind: Any) -> bool:
     inner = (kind.field(at).type for at in range(kind.num_fields))
     return is_numeric(kind) or any(map(_has_numbers, inner))
-
-
-def _texts(array: Any) -> list[str]:
-    return list(map(spell_label, array.to_pylist()))

@@ -4,11 +4,14 @@ import re
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 
 from nnsembed.errors import DataError
+from nnsembed.formats.columns.kinds import is_named_like_vector
 from nnsembed.formats.columns.lookup import Columns
 from nnsembed.formats.columns.selection import Selection, select
+from nnsembed.formats.signatures import refuse_last_axis
 from nnsembed.formats.source import Source
 from nnsembed.formats.table import ReadOptions, Table
 from nnsembed.formats.text.cells import is_blank, is_comment, join_quoted
@@ -17,6 +20,7 @@ from nnsembed.formats.text.lines import Lines
 from nnsembed.formats.text.number_rows import NumberRows
 from nnsembed.formats.text.separators import MARKS, choose_separator, separator_of_header
 from nnsembed.formats.text.survey import counts_up
+from nnsembed.formats.text.transposed import columns_as_points
 from nnsembed.formats.text.vector_rows import VectorRows
 
 _SAMPLE_LINES = 200
@@ -31,6 +35,15 @@ def read_delimited(
     source: Source, blocks: Iterator[Lines], options: ReadOptions, separator: str | None = None
 ) -> Iterator[Table]:
     """Learn the layout from the first lines, then parse every line by it."""
+    rows = partial(_read_rows, source, blocks, separator)
+    return (
+        columns_as_points(source, rows, options) if options.stack_axis == "last" else rows(options)
+    )
+
+
+def _read_rows(
+    source: Source, blocks: Iterator[Lines], separator: str | None, options: ReadOptions
+) -> Iterator[Table]:
     found = _read_head(source, blocks, options, separator)
     if found is None:
         return
@@ -39,6 +52,8 @@ def read_delimited(
         source.note(note)
     columns = Columns(source, layout.columns)
     selection = select(columns, options)
+    if selection.is_list:
+        refuse_last_axis(source, options)
     if options.columns is None:
         _doubt_ids(columns, selection, layout)
     form = source, separator, columns, selection
@@ -54,8 +69,8 @@ def read_delimited(
         source.note(f"the last row, {last_label!r}, was read as a point: remove it if it is none")
     if layout.claimed_rows not in (None, count):
         raise source.error(
-            f"its first line claims {layout.claimed_rows:,} vectors, but {count:,} follow: "
-            "if it was cut on purpose, correct or remove that line"
+            f"it claims {layout.claimed_rows:,} vectors, but {count:,} follow: "
+            "if that is on purpose, correct or remove the line that counts them"
         )
 
 
@@ -75,11 +90,14 @@ def _read_head(
             break
     content = [(number, line) for number, line in head.numbered() if _is_content(line)]
     names = options.expected_names
+    joins_others = source.is_part or options.expected_shape is not None
     are_headers = (
-        (names and names[-1] in line) or (source.is_part and _could_be_header(line))
+        (names and names[-1] in line) or (joins_others and _could_be_header(line))
         for _, line in content
     )
     if block is None and not content[1:] and all(are_headers):
+        if content and not (source.is_part or names):
+            source.note(f"took its only line, {content[0][1][:40]!r}, for a header")
         return None  # no points, as from a filter that let only the header through
     number, line = content[:2][-1] if content else next(head.numbered())
     raise source.error(
@@ -89,8 +107,9 @@ def _read_head(
 
 
 def _could_be_header(line: str) -> bool:
-    """A part with no rows still has the header of the others."""
-    return any(mark in line for mark in MARKS) and not re.search(r"(?<!\w)[0-9]", line)
+    """A part, or a batch of new points, still has its header when it has no rows."""
+    has_names = any(mark in line for mark in MARKS) or any(map(is_named_like_vector, line.split()))
+    return has_names and not re.search(r"(?<!\w)[0-9]", line)
 
 
 def _try_layout(
