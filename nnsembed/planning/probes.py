@@ -28,6 +28,12 @@ def affordable_probes(
     return collection.points[collection.rows[vertices]]
 
 
+def count_near_copies(distances: np.ndarray) -> np.ndarray:
+    """Count the neighbours before the last wide gap in each row of rising, padded distances."""
+    jumps = (distances[:, 1:] / _COPY_GAP > distances[:, :-1]) & np.isfinite(distances[:, 1:])
+    return (jumps * np.arange(1, distances.shape[1])).max(axis=1, keepdims=True, initial=0)
+
+
 def _count_overlaps(distances: np.ndarray) -> np.ndarray:
     """Count the neighbours that lie far too near to be there by chance, as a shifted window does.
 
@@ -77,8 +83,7 @@ class Probes(NamedTuple):
         apart = collection.distances(probes.points, Lists.of_rows(collection.rows_of(near)))
         apart = apart.reshape(near.shape)
         near, apart = np.take_along_axis(near, apart.argsort(kind="stable"), axis=1), np.sort(apart)
-        jumps = (apart[:, 1:] / _COPY_GAP > apart[:, :-1]) & (near[:, 1:] != NONE)
-        copies = (jumps * np.arange(1, _MOST_COPIES + 1)).max(axis=1, keepdims=True)
+        copies = count_near_copies(apart)
         nearest = np.take_along_axis(apart, copies, axis=1)[:, 0]
         # Only the nearest overlaps stand out, and about as many again lie among the others.
         copies = np.maximum(copies, 2 * _count_overlaps(apart))

@@ -7,6 +7,7 @@ import numpy as np
 
 from nnsembed import _native
 from nnsembed.methods.graph.quantizer import Quantizer
+from nnsembed.planning.probes import count_near_copies
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.spaces.spectra import spectrum_norms
 
@@ -14,7 +15,7 @@ _TOP = 255
 _OUTLIER_SHARE = 1e-3  # at either end of a column
 _NOISE_MARGIN = 12  # distances this many times the rounding error are told apart well enough
 _MOST_BLURRED = 0.04  # the share of points that may be left to the scan
-_PILOT_RANK = 5
+_PILOT_RANK, _MOST_COPIES = 5, 33
 _SHORTEST_FOR_NIBBLES = 65  # a shorter row of bytes is one cache line already
 _SHORTEST_FOR_BFLOATS = 17  # The same holds for a shorter row of floats.
 _BFLOAT_ERROR = 2**-9  # Rounding moves a point by about this share of its length.
@@ -123,10 +124,15 @@ def _nibble_grids(
 
 
 def _neighbour_gaps(coordinates: Coordinates, p: float, neighbourhood: np.ndarray) -> np.ndarray:
-    """The coordinate gaps between a neighbourhood's first point and a near neighbour of it."""
+    """The coordinate gaps between a neighbourhood's first point and a near neighbour of it.
+
+    Its few near copies are passed over: re-ranking tells those apart more cheaply than codes would.
+    """
     values = coordinates.of(neighbourhood)
     gaps = np.nan_to_num(np.abs(values - values[0]) * coordinates.scales)
-    return gaps[np.argsort(spectrum_norms(gaps, p))[min(_PILOT_RANK, len(gaps) - 1)]]
+    order = np.argsort(distances := spectrum_norms(gaps, p))
+    copies = count_near_copies(distances[None, order[:_MOST_COPIES]]).item()
+    return gaps[order[min(max(_PILOT_RANK, copies), len(gaps) - 1)]]
 
 
 def _dominant_share(unit_gaps: np.ndarray, p: float) -> float:
