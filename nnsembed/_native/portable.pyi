@@ -292,7 +292,13 @@ def choose_lists(
     file: InvertedFile, queries: ndarray, levels: ndarray, lists: float, chosen: ndarray, /
 ) -> None: ...
 def scan_lists(
-    file: InvertedFile, queries: ndarray, levels: ndarray, lists: float, entry_points: ndarray, /
+    file: InvertedFile,
+    queries: ndarray,
+    levels: ndarray,
+    lists: float,
+    allowed: ndarray,
+    entry_points: ndarray,
+    /,
 ) -> None: ...
 
 class GraphIndex:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from nnsembed.index.results import weakest_audit
 from nnsembed.index.rows import Rows, is_mask
 from nnsembed.methods import REGISTRY, SHARED_MODELS
 from nnsembed.model.model import Model
@@ -148,7 +149,7 @@ class Segment:
         found = self.rows.named(answers)
         if (groups := batch.exclusive_groups) is not None:
             found = replace(found, _groups=groups[answers.rows])
-        return replace(found, audit=audits[0]) if audits else found
+        return replace(found, audit=weakest_audit(audits)) if audits else found
 
     def without(self, dropped: np.ndarray) -> Self:
         """Mask some live rows. Nothing else changes, so this costs one pass over the mask."""

@@ -186,23 +186,55 @@ class Methods:
         return self.plan(request).run(batch)
 
     def _search_by_rule(self, request: Request, batch: Batch) -> Answers:
+        assert batch.rules
+        request = request._replace(rule=batch.rules.rule)
+        if batch.rules.rule.group == "same":
+            return self._search_own_groups(request, batch)
+        if batch.rules.rule.group == "other":
+            return self._search_other_groups(request, batch)
+        return self._search_to_depth(request, batch)
+
+    def _search_own_groups(self, request: Request, batch: Batch) -> Answers:
         """A query that stays within a small group is best answered exactly, among its members."""
         assert batch.rules
-        rule, count = batch.rules.rule, len(batch.queries)
-        if rule.group != "same":
-            return self._search_to_depth(request._replace(rule=rule), batch)
         shares, found = batch.rules.own_shares(), []
         is_large = in_large_groups(shares)
-        if np.count_nonzero(is_large) < FEWEST_AUDITED <= count and request.asks_for_recall:
-            is_large[:] = False  # No audit would vouch for their part of the batch's recall.
-        for methods, chosen in (self, is_large), (self.exact, ~is_large):
+        for methods, chosen in (
+            (self._for_part(request, is_large), is_large),
+            (self.exact, ~is_large),
+        ):
             if (chosen := chosen & (shares > 0)).any():
                 # It is rounded, so that few plans are made.
                 share = request.share * 2.0 ** round(math.log2(shares[chosen].mean()))
                 part = batch.only(chosen)._replace(audits=batch.audits)
-                asked = request._replace(rule=rule, share=share)
-                found.append((chosen, methods._search_to_depth(asked, part)))
-        return Answers.gathered(count, found)
+                found.append(
+                    (chosen, methods._search_to_depth(request._replace(share=share), part))
+                )
+        return Answers.gathered(len(shares), found)
+
+    def _search_other_groups(self, request: Request, batch: Batch) -> Answers:
+        """The queries of a group that holds most rows share a filter, and are planned by it."""
+        assert batch.rules
+        rules, is_dominant = batch.rules, batch.rules.own_shares() > 1 / 2
+        if not is_dominant.any():
+            return self._search_to_depth(request, batch)
+        outside = rules.row_groups != rules.own_groups[is_dominant.argmax()]
+        inner = batch.only(is_dominant)._replace(
+            allowed=outside if batch.allowed is None else outside & batch.allowed,
+            audits=batch.audits,
+            rules=rules.only(is_dominant).without_group(),
+        )
+        filtered = self._for_part(request, is_dominant).search(request._replace(rule=None), inner)
+        found = [(is_dominant, filtered)]
+        if (others := ~is_dominant).any():
+            outer = batch.only(others)._replace(audits=batch.audits)
+            found.append((others, self._for_part(request, others)._search_to_depth(request, outer)))
+        return Answers.gathered(len(is_dominant), found)
+
+    def _for_part(self, request: Request, chosen: np.ndarray) -> "Methods":
+        """No audit would vouch for a few queries' part of a large batch's recall."""
+        is_unaudited = np.count_nonzero(chosen) < FEWEST_AUDITED <= len(chosen)
+        return self.exact if is_unaudited and request.asks_for_recall else self
 
     def _search_to_depth(self, request: Request, batch: Batch) -> Answers:
         return self.plan(with_depth(self.fitted(request), batch, self.glance)).run(batch)

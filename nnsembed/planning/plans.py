@@ -53,6 +53,7 @@ class Request(NamedTuple):
     allow: Chosen | None = None
     share: float = 1.0  # The filter passes this share of the rows.
     boost: float = 1.0  # An audit of earlier queries has multiplied the effort by this.
+    is_tested: bool = False  # An audit will test the search, which then needs no calibration.
     rule: Rule | None = None
     askers: Askers = Askers()
     cap: int | None = None  # With no k, a query that has more points in range may stop at so many.
@@ -66,7 +67,7 @@ class Request(NamedTuple):
 
     @property
     def exactly(self) -> "Request":
-        return self._replace(recall=1.0, effort=None, c=1.0, boost=1.0)
+        return self._replace(recall=1.0, effort=None, c=1.0, boost=1.0, is_tested=False)
 
     @property
     def asks_for_recall(self) -> bool:

@@ -73,7 +73,8 @@ class ApproximateMethod(Method):
     ) -> TopK | None:
         method = self if factor == 1 and retries else self.widened(factor, retries)
         # A request that only `c` binds starts from the default search.
-        request = request._replace(recall=request.recall or DEFAULT_RECALL)
+        recall, is_tested = request.recall or DEFAULT_RECALL, request.is_tested or not retries
+        request = request._replace(recall=recall, is_tested=is_tested)
         offer = partial(method._search_without_rule, exact)
         return ruled_search(offer, exact, request) if request.rule else offer(request)
 
@@ -97,6 +98,9 @@ class ApproximateMethod(Method):
         self, usual: TopK, unaudited: TopK, exact: Methods, request: Request, batch: Batch
     ) -> Answers:
         if request.asks_for_recall and len(batch.queries) >= FEWEST_AUDITED:
+            if request.rule:  # Its answers never pass as familiar.
+                request = request._replace(is_tested=True)
+                usual = self._search_at(request, exact, request.boost) or usual
             ladder = self._ladder(usual, exact, request)
             answers = Auditor(usual, ladder, exact, request, batch).answers()
         elif batch.are_own and unaudited.run_own and request.is_plain and request.c == 1:

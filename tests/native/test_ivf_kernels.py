@@ -100,7 +100,7 @@ def test_the_scan_finds_the_lowest_estimates_among_the_allowed(width, p, power, 
     estimates = cdist(in_subspaces(lists, queries).reshape(21, -1), decoded, "minkowski", p=power)
     allowed = np.random.default_rng(0).random(COUNT) < share
     estimates[:, ~allowed] = np.inf
-    ranked = lists.rank(queries, 10 * LISTS, 40, lists.bitmap(collection, allowed))
+    ranked = lists.rank(queries, 10 * LISTS, 40, lists.bitmaps.of(collection, allowed))
     assert (ranked.members == COUNT).all()
     assert (ranked.allowed == allowed.sum()).all()
     for own, found in zip(estimates, ranked.vertices, strict=True):

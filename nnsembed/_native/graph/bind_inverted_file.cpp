@@ -90,11 +90,12 @@ void choose_lists(const OpenInvertedFile& file, const Nibbles& table,
 }
 
 void scan_lists(const OpenInvertedFile& file, const Nibbles& table,
-                const Row<const uint8_t>& levels, double lists,
+                const Row<const uint8_t>& levels, double lists, const Row<const uint64_t>& allowed,
                 const Table<int32_t>& entry_points) {
   const Matrix<const uint8_t> codes = open_nibbles(table, file.centres.code_bytes());
-  require_shapes(levels.size() == codes.rows && entry_points.shape(1) > 0);
-  ListScanner scanner(file, codes.rows, entry_points.shape(1));
+  require_shapes(levels.size() == codes.rows && entry_points.shape(1) > 0 &&
+                 (!allowed.size() || allowed.size() == file.first_blocks.back()));
+  ListScanner scanner(file, codes.rows, entry_points.shape(1), view(allowed));
   for (size_t row = 0; row < codes.rows; ++row) {
     scanner.add(codes[row], lists_at(lists, levels(row)));
   }

@@ -31,15 +31,24 @@ struct InvertedFile {
 // Routes a query's code to its lists.
 class ListChooser {
  public:
-  explicit ListChooser(const InvertedFile& file)
+  // `allowed` has a bit for each member, or is empty. No query takes a list that it leaves empty.
+  explicit ListChooser(const InvertedFile& file, std::span<const uint64_t> allowed = {})
       : file_(file),
         values_(2 * file.centres.code_bytes()),
         scores_(file.centres.padded_size()),
-        choose_(file.spreads, kHalvings) {}
+        choose_(file.spreads, kHalvings) {
+    for (size_t list = 0; list < file.lists() && !allowed.empty(); ++list) {
+      const auto first = allowed.begin() + file.first_blocks[list];
+      const auto end = allowed.begin() + file.first_blocks[list + 1];
+      if (std::all_of(first, end, std::logical_not{})) barred_.push_back(list);
+    }
+    if (barred_.size() == file.lists()) barred_.clear();
+  }
 
   std::span<const int32_t> operator()(const uint8_t* code, double wanted) {
     unpack({code, file_.centres.code_bytes()}, values_.data());
     file_.centres.measure(values_, scores_.data());
+    for (const size_t list : barred_) scores_[list] = float(kInfinity);
     return choose_(scores_, wanted);
   }
 
@@ -50,15 +59,18 @@ class ListChooser {
   Aligned<uint8_t> values_;
   Aligned<float> scores_;
   ListChoice choose_;
+  std::vector<size_t> barred_;
 };
 
 // All the queries that want a list pass over it while it is in cache. Each meets its nearest list
 // first, which sets its bar, and then the others by number: so no answer depends on another query.
 class ListScanner {
  public:
-  ListScanner(const InvertedFile& file, size_t queries, size_t wanted)
+  ListScanner(const InvertedFile& file, size_t queries, size_t wanted,
+              std::span<const uint64_t> allowed = {})
       : file_(file),
-        choose_(file),
+        allowed_(allowed),
+        choose_(file, allowed),
         distances_(file.book, file.centres.code_bytes(), file.power),
         table_bytes_(file.book.subspaces() * Codebook::kCells),
         wanted_(wanted),
@@ -119,17 +131,20 @@ class ListScanner {
         __builtin_prefetch(&reservoirs_[query]);
       }
       const size_t left = members.size() - first;
+      uint64_t present = ~uint64_t{0} >> (rows - smaller(rows, left));
+      const size_t number = file_.first_blocks[visits[0].list] + first / rows;
+      if (!allowed_.empty() && !(present &= allowed_[number])) continue;
       BlockSums sums[Queries];
       estimate(block, left > rows ? block + bytes : following, bytes, tables, sums);
       for (size_t at = 0; at < Queries; ++at) {
-        reservoirs_[visits[at].query].offer(sums[at], &members[first],
-                                            ~uint64_t{0} >> (rows - smaller(rows, left)));
+        reservoirs_[visits[at].query].offer(sums[at], &members[first], present);
       }
     }
     return visits.subspan(Queries);
   }
 
   const InvertedFile& file_;
+  std::span<const uint64_t> allowed_;
   ListChooser choose_;
   CellDistances distances_;
   size_t table_bytes_, wanted_, room_;

@@ -85,8 +85,8 @@ class Walker {
 
   int64_t evaluations() const { return int64_t(scored_); }
 
-  // Whether it ended for want of budget, and not of promising vertices.
-  bool was_cut_short() const { return expanded_ > width_.most; }
+  // Whether it set out, and ended for want of budget and not of promising vertices.
+  bool was_cut_short() const { return width_.most > 0 && expanded_ > width_.most; }
 
  private:
   static constexpr size_t kBatch = Frontier::kBatch;

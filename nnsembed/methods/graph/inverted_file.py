@@ -13,6 +13,7 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty
+from nnsembed.model.member_bitmaps import ALL_ALLOWED, MemberBitmaps
 from nnsembed.model.product_codes import BLOCK_ROWS, Codebook, members_by_list
 from nnsembed.parallel import blocks, for_each
 from nnsembed.storage.container import array_field
@@ -78,11 +79,22 @@ class InvertedFile:
         _native.kernels.choose_lists(self.native, codes, levels, float(lists), chosen)
         return chosen
 
-    def scan(self, codes: np.ndarray, levels: np.ndarray, lists: float, count: int) -> np.ndarray:
-        """The `count` vertices of those lists that look nearest to each query, padded."""
+    def scan(
+        self,
+        codes: np.ndarray,
+        levels: np.ndarray,
+        lists: float,
+        count: int,
+        allowed: np.ndarray = ALL_ALLOWED,
+    ) -> np.ndarray:
+        """The `count` allowed vertices of those lists that look nearest to each query, padded."""
         found = np.empty((len(codes), count), np.int32)
-        _native.kernels.scan_lists(self.native, codes, levels, float(lists), found)
+        _native.kernels.scan_lists(self.native, codes, levels, float(lists), allowed, found)
         return found
+
+    @cached_property
+    def bitmaps(self) -> MemberBitmaps:
+        return MemberBitmaps(self.members)
 
     @property
     def routing_cost(self) -> float:

@@ -92,7 +92,8 @@ class GraphSearch(ApproximateMethod):
             partial(walker.search, k, setting),
         )
         search = TopK(name, setting.cost, run)
-        if len(self.collection.space.shape) == 1:  # The kernel can start a vector by itself.
+        # The kernel can start a vector by itself.
+        if len(self.collection.space.shape) == 1 and not setting.attempts[0].walk.is_sifting:
             native = walker.native_plan(k, setting.attempts)
             search = search._replace(run_one=partial(_native.kernels.search_one, native))
         if setting.route == "forest":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from nnsembed import costs
 from nnsembed.methods.graph.walker import Walker
-from nnsembed.methods.graph.walks import Attempt, Setting, Walk, listing, walk_for
+from nnsembed.methods.graph.walks import Attempt, Setting, Walk, listing, sifting, walk_for
 from nnsembed.planning.plans import Request
 from nnsembed.recall.curves import Calibration
 from nnsembed.recall.doubt import NO_REACH, Reach
@@ -13,6 +13,8 @@ from nnsembed.recall.doubt import NO_REACH, Reach
 _CLIPPING = 0.35, 0.7, 1.0  # Each attempt tolerates so much.
 _FAR = 1, 1.4, 2  # Each tolerates this many times the farthest neighbours of the calibration.
 _DOUBTFUL_COST_FACTOR = 2  # A doubtful query is seldom typical, and walks this much further.
+_SIFTING_FACTORS = 1, 2, 6  # Each attempt scans so many times the lists.
+_SIFTED = 4  # Product codes pass on so many more points for each neighbour.
 _COVERAGE_MARGIN = 0.6  # The choice of lists may cause this share of a request's misses.
 
 
@@ -30,7 +32,9 @@ class Settings(NamedTuple):
             return None
         best = self._unfiltered(rank, request)
         if share < 1:
-            rivals = [best and self._among(best, k, share), self._listing(k, rank, request)]
+            # A walk gets lost where the allowed points keep away from the query.
+            walking = self._sifting(k, rank, request) or (best and self._among(best, k, share))
+            rivals = [walking, self._listing(k, rank, request)]
             best = min(filter(None, rivals), key=lambda setting: setting.cost, default=None)
         return best and self._before_exact(best, exact_cost)
 
@@ -64,6 +68,29 @@ class Settings(NamedTuple):
         spared = (wide.candidates - setting.candidates) * self.walker.collection.space.distance_cost
         return setting._replace(cost=max(wide.cost - spared, wide.cost / 4))
 
+    def _lists_for(self, rank: int, request: Request) -> float:
+        """Tell how many lists hold enough of so many neighbours, or inf."""
+        recall = 1 - _COVERAGE_MARGIN * (1 - request.recall)
+        return self.coverage.effort_for(rank, recall) if self.coverage else math.inf
+
+    def _sifting(self, k: int, rank: int, request: Request) -> Setting | None:
+        """No build measures how well product codes rank alone, so only an audit can tell."""
+        if not request.is_tested:
+            return None
+        # An audit raises an effort more readily than it lowers one, so this starts low.
+        lists = self._lists_for(round(math.sqrt(k * rank)), request)
+        if lists == math.inf or (plain := self._unfiltered(k, request)) is None:
+            return None
+        attempts = []
+        for attempt, factor in zip(plain.attempts, _SIFTING_FACTORS, strict=True):
+            candidates = 2 * attempt.walk.candidates - k + 2
+            entry_points = math.ceil(2 * candidates + factor * (_SIFTED * k + lists))
+            attempts.append(
+                attempt._replace(walk=sifting(factor * lists, entry_points, candidates))
+            )
+        walk = attempts[0].walk
+        return Setting("lists", lists, self.walker.cost(walk, walk.entry_points), tuple(attempts))
+
     def _listing(self, k: int, rank: int, request: Request) -> Setting | None:
         """Score every allowed code, or those in the nearest lists, with no walk."""
         walker, share = self.walker, request.share
@@ -73,7 +100,7 @@ class Settings(NamedTuple):
         each = share * (costs.NS_PER_LISTED_CODE + costs.NS_PER_CODE_BYTE * size)
         cost, lists = each * vertices, 0.0
         if (file := walker.inverted_file) and self.coverage:
-            needed = self.coverage.effort_for(rank, 1 - _COVERAGE_MARGIN * (1 - request.recall))
+            needed = self._lists_for(rank, request)
             members = file.share_of(needed) * vertices
             nearby = file.routing_cost + members * (each + costs.NS_PER_FILTERED_LIST_MEMBER)
             if nearby < cost:

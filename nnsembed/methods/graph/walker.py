@@ -126,9 +126,10 @@ class Walker:
         allowed: np.ndarray | None,
         entry_points: np.ndarray | None = None,
     ) -> Tentative:
-        table, start = queries, None
-        if queries.ndim > 2 or entry_points is not None:  # The kernel starts vectors itself.
-            start = self._start(queries, attempts[0].walk, entry_points)
+        table, start, walk = queries, None, attempts[0].walk
+        # Otherwise the kernel starts the queries itself.
+        if queries.ndim > 2 or entry_points is not None or walk.is_sifting:
+            start = self._start(queries, walk, allowed, entry_points)
             table = widened(queries, self.collection.points)
         rows, distances, evaluations, doubts = _native.kernels.search_graph(
             self.native_plan(k, attempts), table, start, allowed
@@ -146,13 +147,18 @@ class Walker:
         return Tentative(answers, doubtful if doubtful.any() else None)
 
     def _start(
-        self, queries: np.ndarray, walk: Walk, entry_points: np.ndarray | None
+        self,
+        queries: np.ndarray,
+        walk: Walk,
+        allowed: np.ndarray | None,
+        entry_points: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         (codes, lost), levels = self.quantizer.encode(queries), self.novelty.levels(queries)
         if walk.listed_share:
             entry_points = np.empty((len(queries), 0), np.int32)
-        elif self.inverted_file and walk.lists:
-            entry_points = self.inverted_file.scan(codes, levels, walk.lists, walk.entry_points)
+        elif (file := self.inverted_file) and walk.lists:
+            bitmap = file.bitmaps.of(self.collection, allowed if walk.is_sifting else None)
+            entry_points = file.scan(codes, levels, walk.lists, walk.entry_points, bitmap)
         elif entry_points is None:
             entry_points = self.model.trees.probe(self.model.values(queries), *walk[:2])
         return codes, lost, levels, entry_points

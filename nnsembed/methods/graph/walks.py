@@ -24,6 +24,9 @@ class BeamWidth(NamedTuple):
     reach: float
 
 
+_NO_STEPS = (BeamWidth(1, 1, 0, 1.0),) * (LEVELS + 1)
+
+
 class Walk(NamedTuple):
     trees: int  # how many to descend
     entry_points: int  # how many points the walk starts from
@@ -31,6 +34,11 @@ class Walk(NamedTuple):
     candidates: int  # how many of the walk's best get their true distance
     lists: float = 0.0  # how many of the inverted file's a typical query takes, in place of trees
     listed_share: float = 0.0  # of the points, that are allowed, if they are scored with no walk
+
+    @property
+    def is_sifting(self) -> bool:
+        """Whether it takes no step from its entry points, which must then be allowed ones."""
+        return bool(self.lists and self.entry_points and not self.beams[0].most)
 
     def among(self, k: int, share: float) -> Self:
         """The same walk where only a `share` of the points count, and so k in place of its rank."""
@@ -102,9 +110,14 @@ def walk_for(
     return Walk(2 + whole // 64, 20 + whole // 4, tuple(beams), keep)
 
 
+def sifting(lists: float, entry_points: int, candidates: int) -> Walk:
+    """No walk either: a scan of the lists picks among their allowed members by product codes."""
+    return Walk(0, entry_points, _NO_STEPS, candidates, lists)
+
+
 def listing(candidates: int, share: float, lists: float) -> Walk:
     """No walk at all: the allowed vertices are scored, in so many `lists` or with 0 everywhere."""
-    return Walk(0, 0, (BeamWidth(1, 1, 0, 1.0),) * (LEVELS + 1), candidates, lists, share)
+    return Walk(0, 0, _NO_STEPS, candidates, lists, share)
 
 
 def _beam(k: int, effort: float, growth: float) -> BeamWidth:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,15 +11,14 @@ import numpy as np
 from nnsembed import _native, costs
 from nnsembed.arrays import LINE_BYTES, NONE, aligned_empty
 from nnsembed.methods.ivf.quantizer import Quantizer, span_for
+from nnsembed.model.member_bitmaps import ALL_ALLOWED, MemberBitmaps
 from nnsembed.model.product_codes import BLOCK_ROWS
 from nnsembed.model.router import Router
 from nnsembed.parallel import blocks, for_each, ordered_map
-from nnsembed.planning.rules import MOST_MASKS
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.storage.container import array_field
 
-_ALL_ALLOWED = np.empty(0, np.uint64)
 _VALUES_PER_BLOCK = 1 << 21
 _ARRAYS = "sizes", "members", "codes"
 
@@ -37,7 +36,6 @@ class Lists:
     sizes: np.ndarray  # (lists,) int32
     members: np.ndarray  # (blocks, 64) int32: each list's vertices, padded to whole blocks
     codes: np.ndarray  # (blocks, 32 * subspaces) uint8
-    _bitmaps: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     @classmethod
     def build(
@@ -93,7 +91,7 @@ class Lists:
         return self._encoded(self.quantizer, collection, assignments[numbers != NONE], threads)
 
     def rank(
-        self, queries: np.ndarray, lists: float, count: int, allowed: np.ndarray = _ALL_ALLOWED
+        self, queries: np.ndarray, lists: float, count: int, allowed: np.ndarray = ALL_ALLOWED
     ) -> Ranked:
         """Find the `count` members that look nearest, if a typical query scans so many `lists`."""
         vertices, counts = (
@@ -104,24 +102,9 @@ class Lists:
         _native.kernels.rank_lists(self._native, table, float(lists), allowed, vertices, counts)
         return Ranked(vertices, *counts.T)
 
-    def bitmap(self, collection: Collection, allowed: np.ndarray | None) -> np.ndarray:
-        """Turn a flag for each row into a bit for each member, set if any copy is allowed."""
-        if allowed is None:
-            return _ALL_ALLOWED
-        # A mask of removed rows comes with every query, and a large group's with every search.
-        if (bitmap := self._bitmaps.get(key := np.packbits(allowed).tobytes())) is not None:
-            return bitmap
-        if len(collection.next_copy):
-            flags = np.zeros(collection.vertices, bool)
-            flags[collection.vertex_of_row[allowed]] = True
-        else:
-            flags = allowed[collection.rows]
-        bits = flags[self.members] & (self.members != NONE)
-        bitmap = np.packbits(bits, axis=1, bitorder="little").view(np.uint64).ravel()
-        if len(self._bitmaps) > MOST_MASKS:
-            self._bitmaps.clear()
-        self._bitmaps[key] = bitmap
-        return bitmap
+    @cached_property
+    def bitmaps(self) -> MemberBitmaps:
+        return MemberBitmaps(self.members)
 
     def cost(self, lists: Any, members: Any, candidates: float) -> Any:
         """Price a query's scan of so many lists and members, or an array of such queries."""

@@ -156,7 +156,7 @@ class IvfSearch(ApproximateMethod):
         return float(scanning + setting.candidates * self.collection.space.distance_cost)
 
     def _search(self, setting: _Setting, cost: float, batch: Batch) -> Tentative:
-        bitmap = self.lists.bitmap(self.collection, batch.allowed)
+        bitmap = self.lists.bitmaps.of(self.collection, batch.allowed)
 
         def search(block: slice) -> Tentative:
             return self._search_block(setting, batch.only(block), bitmap)
@@ -166,7 +166,7 @@ class IvfSearch(ApproximateMethod):
     def _search_own(self, setting: _Setting, cost: float, threads: int) -> Tentative:
         """Take the vertices list by list, so that a block's queries share lists and candidates."""
         collection, members = self.collection, self.lists.members
-        order, bitmap = members[members != NONE], self.lists.bitmap(collection, None)
+        order, bitmap = members[members != NONE], self.lists.bitmaps.of(collection, None)
 
         def search(block: slice) -> Tentative:
             queries = collection.points[collection.rows[order[block]]]
