@@ -1,12 +1,12 @@
 """The three ways in: build an index, load one, or do a whole job with none."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from numpy.typing import ArrayLike
 
-from nnsembed.errors import UsageError
+from nnsembed.errors import UsageError, option
 from nnsembed.index import Index, results
 from nnsembed.index import document as index_file
 from nnsembed.index.building import build_snapshot, cut_for
@@ -41,6 +41,8 @@ def build(
     *,
     norm: str = "lp",
     p: float | str = 2,
+    metric: str | None = None,
+    metric_params: Mapping[str, Any] | None = None,
     seed: int = 0,
     threads: int | None = None,
     shape: tuple[int, int] | str | None = None,
@@ -68,6 +70,10 @@ def build(
             memory map. SciPy's sparse rows stay so if under a tenth of the entries are filled.
         norm: "lp" for vectors, "schatten" for matrices, or "riemann" for positive definite ones.
         p: any number from 1 to inf; for vectors, any above 0.
+        metric: a distance between vectors by its name in SciPy or scikit-learn, such as "cosine",
+            "correlation", "mahalanobis" or "haversine"; or "inner-product", which is negated.
+        metric_params: as in SciPy, the covariance "V" or its inverse "VI" for "mahalanobis", and
+            the variances "V" for "seuclidean". By default they are the data's.
         threads: by default, one for each CPU that this process may use.
         shape: (a, b), if matrices come as flat rows.
         labels: a name for each point, kept as text.
@@ -96,6 +102,8 @@ def build(
         data,
         norm=norm,
         p=p,
+        metric=metric,
+        metric_params=metric_params,
         shape=shape,
         transform=transform,
         weights=weights,
@@ -135,7 +143,8 @@ def load_opened(path: FilePath, file: BinaryIO | None, scheduler: str | None = N
         return ShardedIndex.load(path, document, scheduler)
     if scheduler is not None:
         raise UsageError(
-            f"{input_name(path)} has no shards: drop --scheduler, or build with --shards"
+            f"{input_name(path)} has no shards: drop {option('scheduler')}, "
+            f"or build with {option('shards')}"
         )
     with malformed_as_data_error(path):
         index = Index(index_file.from_document(document))
@@ -150,6 +159,8 @@ def nearest(
     *,
     norm: str = "lp",
     p: float | str = 2,
+    metric: str | None = None,
+    metric_params: Mapping[str, Any] | None = None,
     shape: tuple[int, int] | str | None = None,
     weights: ArrayLike | None = None,
     transform: str | None = None,
@@ -183,6 +194,8 @@ def nearest(
         data,
         norm=norm,
         p=p,
+        metric=metric,
+        metric_params=metric_params,
         shape=shape,
         transform=transform,
         weights=weights,
@@ -195,7 +208,7 @@ def nearest(
     if query_groups is not None and queries is None:
         raise UsageError("query_groups need queries")
     asked = None if queries is None else recipe.space.check(matched(queries, recipe.columns))
-    request = make_request(k, recall, effort, exact, within, c)._replace(
+    request = make_request(k, recall, effort, exact, within, c, recipe.space)._replace(
         allow=check_allowed(allow, by, len(points)),
         rule=make_rule(group, one_per_group, gap, lambda: groups is not None),
     )

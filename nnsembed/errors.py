@@ -2,6 +2,13 @@
 
 import sys
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+_NAMES_FLAGS = ContextVar("names_flags", default=False)
 
 
 class NnsembedError(ValueError):
@@ -22,6 +29,29 @@ class NnsembedWarning(UserWarning):
 
 class StackAxisWarning(NnsembedWarning):
     """The command line leaves this one out, as its readers say the same in terms of flags."""
+
+
+def option(keyword: str, value: str | None = None) -> str:
+    """Spell an option as the caller would: `--norm lp` in a command, and `norm='lp'` in Python."""
+    flag = "-k" if keyword == "k" else f"--{keyword.replace('_', '-')}"
+    if value is None:
+        return worded(flag, keyword)
+    return worded(f"{flag} {value}", f"{keyword}={value!r}")
+
+
+def worded(for_commands: str, for_python: str) -> str:
+    return for_commands if names_flags() else for_python
+
+
+def names_flags() -> bool:
+    return _NAMES_FLAGS.get()
+
+
+def naming_flags(task: Callable[..., Result], *arguments: Any) -> Result:
+    """Run a task for the command line, so that its messages name flags instead of keywords."""
+    context = copy_context()
+    context.run(_NAMES_FLAGS.set, True)
+    return context.run(task, *arguments)
 
 
 def warn_caller(message: str, category: type[Warning] = NnsembedWarning) -> None:

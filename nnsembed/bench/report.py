@@ -35,7 +35,8 @@ def problem_title(problem: dict[str, Any]) -> str:
     """The data and the norm, in a line."""
     norm = {"lp": "l_", "schatten": "Schatten-", "riemann": "riemann, p="}[problem["norm"]]
     shape = " x ".join(map(str, problem["shape"]))
-    return f"{problem['points']:,} points of {shape} {problem['dtype']}, {norm}{problem['p']:g}"
+    distance = problem.get("metric") or f"{norm}{problem['p']:g}"
+    return f"{problem['points']:,} points of {shape} {problem['dtype']}, {distance}"
 
 
 def survey_lines(survey: dict[str, Any]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Answers judged by distances recomputed in plain NumPy, whoever gave them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,19 @@ class Problem:
     points: np.ndarray
     queries: np.ndarray
     k: int
+    metric_params: dict[str, Any] | None = None
+
+    @property
+    def distance_options(self) -> dict[str, Any]:
+        """The keywords that give `build` and `nearest` the problem's distance."""
+        space = self.space
+        return {
+            "norm": space.name,
+            "p": space.p,
+            "transform": space.chosen_transform,
+            "metric": space.metric and space.metric.name,
+            "metric_params": self.metric_params,
+        }
 
     def distances(self, rows: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """From each query in `rows` to the matching point in `ids`."""
@@ -54,11 +68,14 @@ class Judge:
     def score(self, ids: np.ndarray) -> Score:
         """Judge the answers to the first `len(ids)` queries."""
         found, truth = self._sorted_distances(ids), self._truth[: len(ids)]
-        if (found < truth * (1 - _SLACK)).any():
+        slack = _SLACK * np.abs(truth)
+        if (found < truth - slack).any():
             raise AssertionError("an answer is nearer than the exact search's")
-        hits = (found <= truth[:, -1:] * (1 + _SLACK)).sum()
+        hits = (found <= (truth + slack)[:, -1:]).sum()
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.where(found <= truth, 1, found / truth)
+            # Between negated inner products it is the true one over the one found, of one sign.
+            ratios = np.where(truth < 0, np.where(found < 0, 1 / ratios, np.inf), ratios)
         return Score(float(hits / truth.size), float(ratios.max()))
 
     def _sorted_distances(self, ids: np.ndarray) -> np.ndarray:

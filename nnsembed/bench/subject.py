@@ -69,13 +69,10 @@ class Subject:
 
 def build_index(problem: Problem, threads: int | None, **options: Any) -> nnsembed.Index:
     """An index of the problem's points in the problem's norm."""
-    space = problem.space
-    options["transform"] = space.chosen_transform
-    return nnsembed.build(problem.points, norm=space.name, p=space.p, threads=threads, **options)
+    return nnsembed.build(problem.points, threads=threads, **options | problem.distance_options)
 
 
 def nearest(problem: Problem, queries: np.ndarray, **options: Any) -> Neighbours:
     """Answer `queries` on the problem's points in one step, with no index kept."""
-    space = problem.space
-    options |= {"norm": space.name, "p": space.p, "transform": space.chosen_transform}
+    options |= problem.distance_options
     return nnsembed.nearest(problem.points, queries, problem.k, **options)

@@ -55,6 +55,7 @@ def survey(subject: Subject, peers: Peers) -> dict[str, Any]:
         "problem": {
             "norm": problem.space.name,
             "p": problem.space.p,
+            **({"metric": problem.space.metric.name} if problem.space.metric else {}),
             "points": len(problem.points),
             "shape": problem.space.shape,
             "dtype": problem.points.dtype.name,

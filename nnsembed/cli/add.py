@@ -3,7 +3,15 @@
 import click
 
 from nnsembed.cli import logs, options
-from nnsembed.cli.inputs import like_the_index, matching, read_labelled, tags_of, updating
+from nnsembed.cli.inputs import (
+    like_the_index,
+    matching,
+    note_hidden_points,
+    read_labelled,
+    tags_of,
+    updating,
+)
+from nnsembed.errors import DataError
 from nnsembed.formats import ReadOptions
 from nnsembed.index.snapshot import Snapshot
 
@@ -45,9 +53,17 @@ def command(
         table, before = read_labelled(data, reading, labels), len(index)
         names, keys = tags_of(table, data, groups, reading)
         with options.blaming(data):
+            if keys is None and reading.group_column is not None and table.values.shape[0]:
+                raise DataError(
+                    f"there is no column {reading.group_column!r}, which held the index's groups: "
+                    "add it, or pass --group-column or --groups"
+                )
             ids = index.add(
                 table.values, labels=names, groups=keys, replace=replace, threads=threads
             )
     added = f"ids {ids[0]} to {ids[-1]}" if len(ids) else "no points"
-    replaced = f", in place of {before + len(ids) - len(index):,} with their labels" * replace
+    dropped = before + len(ids) - len(index)
+    replaced = f", in place of {dropped:,} with their labels" * replace
     logs.tell(f"Added {added}{replaced if len(ids) else ''}.")
+    if dropped:
+        note_hidden_points(index, "replaced")

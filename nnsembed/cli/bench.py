@@ -23,12 +23,15 @@ from nnsembed.index.inputs import points_for
 from nnsembed.spaces import space_for
 from nnsembed.storage.atomic import check_writable
 
+_DISTANCE = "norm", "p", "metric", "metric_params", "shape", "transform"
+
 
 @click.command("bench", cls=options.GroupedCommand)
 @click.argument("data")
 @click.argument("queries", required=False)
 @options.norm
 @options.p
+@options.metric
 @options.transform
 @options.shape
 @click.option(
@@ -69,6 +72,7 @@ from nnsembed.storage.atomic import check_writable
 def command(
     data: str,
     queries: str | None,
+    covariance: str | None,
     calibrate: str | None,
     json_path: str | None,
     plot: str | None,
@@ -92,12 +96,13 @@ def command(
     """
     if options.was_given("peer_time_limit") and not settings["peers"]:
         raise UsageError("--peer-time-limit applies with --peers only")
-    options.check_one_stdin(data, queries, calibrate)
+    options.check_one_stdin(data, queries, covariance, calibrate)
     if plot is not None:
         plots.check_can_plot(plot)
     for output in (json_path, plot):
         if output is not None:
-            check_writable(output, [*files_of(data), queries, calibrate])
+            check_writable(output, [*files_of(data), queries, covariance, calibrate])
+    settings["metric_params"] = options.metric_params(settings, covariance)
     given = _read(data, queries, calibrate, settings)
     with options.blaming(data):
         figures = _measure(given, settings)
@@ -124,10 +129,9 @@ def _read(
     reading, seed = settings["reading"], settings["seed"]
     table = read_data(data, reading, settings)
     with options.blaming(data):
-        norm = {name: settings[name] for name in ("norm", "p", "shape", "transform")}
-        space, points = space_for(
-            points_for(table.values, norm["norm"], settings["method"]), **norm
-        )
+        norm = {name: settings[name] for name in _DISTANCE}
+        given = points_for(table.values, norm["norm"], settings["method"], metric=norm["metric"])
+        space, points = space_for(given, **norm)
 
     read_queries = partial(read_sample_queries, reading=reading, data=table, space=space)
     if queries is None:
@@ -136,7 +140,9 @@ def _read(
     else:
         asked = read_queries(queries)
     rows, k = sample_rows(len(asked), seed), min(settings["k"], len(points))
-    problem = Problem(space.centred_on(points), points, asked[rows], k)
+    with options.blaming(data):
+        space = space.centred_on(points).covering([points])
+    problem = Problem(space, points, asked[rows], k, settings["metric_params"])
     return _Given(problem, asked, rows, None if calibrate is None else read_queries(calibrate))
 
 

@@ -1,8 +1,9 @@
 """`nnsembed build`."""
 
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -43,6 +44,7 @@ _NOT_IN_A_RECIPE = "radius", "c", "success", "hash", "shards", "scheduler", "thr
 )
 @options.norm
 @options.p
+@options.metric
 @options.transform
 @options.shape
 @options.weights
@@ -93,6 +95,7 @@ _NOT_IN_A_RECIPE = "radius", "c", "success", "hash", "shards", "scheduler", "thr
 def command(
     data: tuple[str, ...],
     output: str,
+    covariance: str | None,
     weights: str | None,
     labels: str | None,
     groups: str | None,
@@ -109,14 +112,16 @@ def command(
     \b
     Examples:
       nnsembed build sample_data/fashion.npy --norm lp --p 4
+      nnsembed build sample_data/fashion.npy --metric cosine -o cosine.msgpack
       nnsembed build sample_data/covariances.npy --norm schatten --p 1 -o nuclear.msgpack
       nnsembed build sample_data/fashion.npy --p 4 --radius 300 -o near.msgpack
       nnsembed build sample_data/fashion.npy --p 4 --expect 100 -o quick.msgpack
       nnsembed build sample_data/fashion.npy --p 4 --shards 3 -o sharded.msgpack
     """
     _check_usage(output, settings)
-    options.check_one_stdin(*data, weights, labels, groups, calibrate)
-    check_writable(output, [*files_of(data), weights, labels, groups, calibrate])
+    options.check_one_stdin(*data, covariance, weights, labels, groups, calibrate)
+    check_writable(output, [*files_of(data), covariance, weights, labels, groups, calibrate])
+    settings["metric_params"] = options.metric_params(settings, covariance)
     if settings["shards"] is not None:
         from nnsembed.shards.manifest import destination
 
@@ -134,6 +139,8 @@ def command(
             tags = Tags.of(*tags, len(points))
             if shards is None:
                 _build_file(recipe, points, tags, output, thread_count(threads))
+                with suppress(OSError):  # A folder may take a file, and yet not be listed.
+                    _note_left_shards(output)
             else:
                 from nnsembed.shards.building import build_shards
 
@@ -164,6 +171,18 @@ def _build_file(recipe: Recipe, points: Any, tags: Tags, output: str, threads: i
 
         writer.finish(build(keep))
         until_replaced.enter_context(write_lock(output))
+
+
+def _note_left_shards(output: str) -> None:
+    """They are not deleted, since a copy of the manifest that was replaced may still list them."""
+    from nnsembed.shards.manifest import shards_named_after
+
+    if not is_stream(output) and (left := shards_named_after(Path(output).resolve())):
+        logs.note(
+            f"{output} is now one file, and an earlier build's shards are left beside it "
+            f"({len(left)} in all, such as {min(left).name}): delete them unless another "
+            "manifest uses them"
+        )
 
 
 def _check_usage(output: str, settings: dict[str, Any]) -> None:

@@ -83,6 +83,9 @@ class RecallCheck:
         )
         if self._request.near:  # Any answer will do, since none lies beyond c times the radius.
             found = np.where(np.isfinite(found), 0, found)
+        if self._index._space.is_similarity:  # Hits are counted on distances of 0 or more.
+            least = np.minimum(true[:, :1], 0).sum(axis=1, keepdims=True)
+            found, true = found - least, true - least
         return np.array(hits_and_dues(found, true))
 
     def _truth(self, numbers: np.ndarray, queries: tuple[Queries, ...]) -> Flat:

@@ -238,3 +238,14 @@ def updating(path: str) -> Iterator["nnsembed.Index"]:
         if index._snapshot is not before:
             with Progress().stage("writing the index"):
                 index.save(path)
+
+
+def note_hidden_points(index: "nnsembed.Index", how: str) -> None:
+    """A manifest only masks the points that an update drops, which matters if they are private."""
+    from nnsembed.index.snapshot import Snapshot
+
+    if any(index._ask(Snapshot.hides_removed_rows)):
+        logs.note(
+            f"{how} points stay in their shards, unseen, until those are written again: "
+            "`nnsembed compact` erases them now"
+        )

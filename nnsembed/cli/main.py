@@ -13,7 +13,13 @@ import click
 from nnsembed import __version__
 from nnsembed.cli import process
 from nnsembed.cli.logs import say
-from nnsembed.errors import NnsembedError, NnsembedWarning, StackAxisWarning, UsageError
+from nnsembed.errors import (
+    NnsembedError,
+    NnsembedWarning,
+    StackAxisWarning,
+    UsageError,
+    naming_flags,
+)
 
 _COMMANDS = ("build", "query", "nearest", "info", "add", "remove", "compact", "embed", "bench")
 _PATHS = "FILE", "OUT", "INDEX", "MAP", "QUERIES"  # An option with such a metavar takes a path.
@@ -69,7 +75,7 @@ def run(arguments: Sequence[str]) -> int:
         return shell_complete(_group, {}, "nnsembed", _COMPLETION, instruction)
     try:
         with _warnings_as_notes(), _group.make_context("nnsembed", list(arguments)) as context:
-            _group.invoke(context)
+            naming_flags(_group.invoke, context)
         sys.stdout.flush()
     except click.exceptions.Exit as stop:
         return stop.exit_code

@@ -30,9 +30,10 @@ from nnsembed.index.source import Source
 from nnsembed.parallel import thread_count
 from nnsembed.planning.plans import DEFAULT_K, Request
 from nnsembed.spaces import Space
+from nnsembed.spaces.metrics import map_kind
 from nnsembed.storage.atomic import check_writable
 
-_SETTINGS = "norm", "p", "shape", "transform", "method"
+_SETTINGS = "norm", "p", "metric", "shape", "transform", "method"
 
 
 @click.command("nearest", cls=options.GroupedCommand)
@@ -40,6 +41,7 @@ _SETTINGS = "norm", "p", "shape", "transform", "method"
 @click.argument("queries", required=False)
 @options.norm
 @options.p
+@options.metric
 @options.transform
 @options.shape
 @options.weights
@@ -56,6 +58,7 @@ _SETTINGS = "norm", "p", "shape", "transform", "method"
 def command(
     data: str,
     queries: str | None,
+    covariance: str | None,
     weights: str | None,
     labels: str | None,
     groups: str | None,
@@ -78,9 +81,11 @@ def command(
     output, settings = Output.taken_from(flags, queries), {key: flags.pop(key) for key in _SETTINGS}
     if query_groups is not None and queries is None:
         raise UsageError("--query-groups needs QUERIES: with --self, --groups serves both")
-    lists, path = [weights, labels, groups, query_groups, flags["allow"]], output.destination.path
+    lists = [covariance, weights, labels, groups, query_groups, flags["allow"]]
     options.check_one_stdin(data, queries, *lists)
+    path = output.destination.path
     check_writable(path, [*files_of(data), *files_of(queries or data), *lists])
+    settings["metric_params"] = options.metric_params(settings, covariance)
     with ExitStack() as scratch_files:
         parts, needs_all_rows = None, labels or groups or flags["allow"] or output.check
         if _suits_one_pass(queries, flags, settings) and not needs_all_rows:
@@ -97,7 +102,7 @@ def command(
             recipe, points = check_input(
                 table.values, column_names=table.column_names, seed=seed, **settings
             )
-        request, asked = _request(flags, output, tags, len(points)), None
+        request, asked = _request(flags, output, tags, len(points), recipe.space), None
         if queries is not None:
             # The flags that name columns describe the data, and fit the queries or not.
             lenient = reading._replace(
@@ -132,9 +137,11 @@ def command(
         output.write(search, answers)
 
 
-def _request(flags: dict[str, Any], output: Output, tags: Tags, count: int) -> Request:
-    target = (flags[key] for key in ("recall", "effort", "exact", "within", "c"))
-    request = make_request(capped(flags["k"], count), *target)
+def _request(
+    flags: dict[str, Any], output: Output, tags: Tags, count: int, space: Space
+) -> Request:
+    target = {key: flags[key] for key in ("recall", "effort", "exact", "within", "c")}
+    request = make_request(capped(flags["k"], count), **target, space=space)
     rule = make_rule(
         flags["group"], flags["one_per_group"], flags["gap"], lambda: tags.groups is not None
     )
@@ -159,7 +166,9 @@ def _all_of(file: QueryFile, recipe: Recipe, request: Request) -> Queries:
 def _suits_one_pass(queries: str | None, flags: dict[str, Any], settings: dict[str, Any]) -> bool:
     """Whether the answers have a modest width, and no step needs to see all the data first."""
     k = flags["k"] or (DEFAULT_K if flags["within"] is None else math.inf)
-    return queries is not None and k <= WIDEST_PADDING and settings["transform"] != "tangent"
+    kind = map_kind(settings["metric"])
+    is_fitted = settings["transform"] == "tangent" or bool(kind and kind.is_fitted_to_data)
+    return queries is not None and k <= WIDEST_PADDING and not is_fitted
 
 
 def _parts_of_a_long_stream(data: str, reading: formats.ReadOptions) -> Parts | None:

@@ -1,7 +1,7 @@
 """Options and habits that several commands share."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import MappingProxyType
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 import click
 
 from nnsembed.errors import DataError, UsageError
-from nnsembed.formats import INPUT_FORMATS, PACKINGS, ReadOptions
+from nnsembed.formats import INPUT_FORMATS, PACKINGS, ReadOptions, read_points
 from nnsembed.formats.parts import Inputs, name_of
 from nnsembed.spaces import NORMS
 from nnsembed.spaces.base import check_exponent
+from nnsembed.spaces.metrics import METRICS, Mahalanobis, exponent_of, metric_name
 from nnsembed.spaces.transforms import KINDS
 
 Callback = Callable[..., Any]
@@ -34,6 +35,20 @@ norm = click.option(
     show_default=True,
     help="lp compares vectors; schatten, matrices by their singular values; and riemann, positive "
     "definite matrices by the logarithms of the eigenvalues of A^-1 B.",
+)
+metric = together(
+    click.option(
+        "--metric",
+        metavar="NAME",
+        callback=lambda _context, _option, text: text if text is None else metric_name(text),
+        help=f"A distance between vectors, by name: {', '.join(METRICS)}, or an alias of SciPy's "
+        "or scikit-learn's. The inner product is negated, and haversine takes radians.",
+    ),
+    click.option(
+        "--covariance",
+        metavar="FILE",
+        help="With --metric mahalanobis: the covariance matrix.  [default: the data's]",
+    ),
 )
 transform = click.option(
     "--transform",
@@ -129,7 +144,7 @@ class GroupedCommand(click.Command):
 
     _HEADINGS = MappingProxyType(
         {
-            "The distance": ("norm", "p", "transform", "weights"),
+            "The distance": ("norm", "p", "metric", "covariance", "transform", "weights"),
             "The input": ("shape", "labels", *_READING),
             "Groups": ("groups", "group_column", "query_groups", "group", "one_per_group"),
             "The points themselves": ("own_points", "gap", "pairs", "components"),
@@ -165,6 +180,20 @@ def was_given(name: str) -> bool:
     """Whether the running command's option comes from the command line, not from its default."""
     source = click.get_current_context().get_parameter_source(name)
     return source is click.core.ParameterSource.COMMANDLINE
+
+
+def metric_params(settings: Mapping[str, Any], covariance: str | None) -> dict[str, Any] | None:
+    """Refuse the flags that contradict the metric in `settings`, and read any covariance."""
+    if was_given("p"):
+        exponent_of(settings["metric"], settings["p"])
+    if covariance is None:
+        return None
+    if settings["metric"] != Mahalanobis.name:
+        raise UsageError("--covariance applies with --metric mahalanobis only")
+    matrix = read_points(covariance, ReadOptions()).values
+    with blaming(covariance):
+        Mahalanobis.of(matrix.shape[0], {"V": matrix})
+    return {"V": matrix}
 
 
 def check_one_stdin(*sources: str | None) -> None:

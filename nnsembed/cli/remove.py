@@ -3,8 +3,7 @@
 import click
 
 from nnsembed.cli import logs, options
-from nnsembed.cli.inputs import by_option, read_selection, updating
-from nnsembed.index.snapshot import Snapshot
+from nnsembed.cli.inputs import by_option, note_hidden_points, read_selection, updating
 
 
 @click.command("remove")
@@ -32,8 +31,5 @@ def command(path: str, ids: str, by: str | None, ignore_missing: bool, threads: 
             kind = "labels" if isinstance(selection, list) else "ids"
             index.remove(selection, by=kind, ignore_missing=ignore_missing, threads=threads)
     logs.tell_terminal(f"Removed {before - len(index):,} of {before:,} points.")
-    if len(index) < before and any(index._ask(Snapshot.hides_removed_rows)):
-        logs.note(
-            "removed points stay in their shards, unseen, until those are written again: "
-            "`nnsembed compact` erases them now"
-        )
+    if len(index) < before:
+        note_hidden_points(index, "removed")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nnsembed.embeddings.mazur import MazurMap
 from nnsembed.embeddings.report import DistortionReport, measure
 from nnsembed.embeddings.weak import DistanceMap, distance_map_or_core
-from nnsembed.errors import DataError, NnsembedWarning, UsageError
+from nnsembed.errors import DataError, NnsembedWarning, UsageError, option
 from nnsembed.limits import require_memory
 from nnsembed.parallel import for_each, row_blocks, thread_count
 from nnsembed.spaces import LpSpace, Space, doubt_stack_axis, space_for, space_from_document
@@ -137,7 +137,7 @@ def fit_embedding(
     threads, seed = thread_count(threads), _check_seed(seed)
     require_norm(check_exponent(p), "an embedding")
     if norm == "riemann":
-        raise UsageError("only --norm lp and schatten have an embedding")
+        raise UsageError(f"only {option('norm', 'lp')} and schatten have an embedding")
     given = as_numbers(data)
     column_names = column_names_of(data, given) if column_names is None else column_names
     space, points = space_for(

@@ -1,6 +1,7 @@
 """Building a snapshot: fit any shared model on a sample, and then one segment after another."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,6 +41,13 @@ def shared_kind(space: Space, count: int, job: Job) -> type[SharedModel] | None:
     return next(suited, None) if may_share(job) else None
 
 
+def on_one_scale(recipe: Recipe, source: Source, parts: int) -> Recipe:
+    """Segments that share a model need one map for all their points."""
+    if parts == 1 or not recipe.space.is_similarity:
+        return recipe
+    return replace(recipe, space=recipe.space.covering(source.in_blocks()))
+
+
 def fit_shared(
     recipe: Recipe, source: Source, parts: int, threads: int, progress: Progress
 ) -> SharedModel | None:
@@ -50,7 +58,7 @@ def fit_shared(
     with progress.stage("fitting the shared model"):
         rng = np.random.default_rng([job.seed, 1])
         places = np.sort(rng.choice(count, kind.sample_size(space, count, job), replace=False))
-        sample = Collection.of(space, space.prepare(source.points(places), threads))
+        sample = Collection.of_given(space, source.points(places), threads)
         return kind.fit(Builder(Methods(sample.with_copies_merged(threads)), job, threads), count)
 
 
@@ -64,6 +72,7 @@ def build_snapshot(
     next_id: int | None = None,
 ) -> Snapshot:
     """Build a segment of each part. By default the next id is the number of rows."""
+    recipe = on_one_scale(recipe, source, len(parts))
     model, segments = fit_shared(recipe, source, len(parts), threads, progress), list[Segment]()
     inner, outer = (progress, Progress()) if len(parts) == 1 else (Progress(), progress)
     with outer.stage("building segments", len(parts)):

@@ -25,6 +25,7 @@ def describe(snapshot: Snapshot, counts_distinct: bool = True) -> dict[str, Any]
     sample = "indexed points" if recipe.queries is None else "given queries"
     return {
         "norm": space.name,
+        "metric": space.metric_name,
         "p": space.p if space.p < math.inf else "inf",
         "weighted": space.column_scales is not None,
         "transform": space.chosen_transform,
@@ -39,7 +40,7 @@ def describe(snapshot: Snapshot, counts_distinct: bool = True) -> dict[str, Any]
         "segments": len(segments),
         **{key: value for key, value in own.items() if key != "guarantee"},
         "bytes": summed(part["bytes"] for part in parts),
-        "neighbour_distances": {f"k={each.k}": each.distance for each in main.distances},
+        "neighbour_distances": _typical_distances(main),
         "calibration": {
             "sample": "none" if space.is_sparse else sample,
             **{f"k={k}": {"queries": count} | _plans(main, k) for k, count, _ in main.distances},
@@ -73,6 +74,15 @@ def _describe_methods(segment: Segment, is_stored: bool) -> dict[str, Any]:
     facts = {key: value for part in parts for key, value in part.items()}
     sizes = (part.get("bytes", {}) for part in (parts if is_stored else parts[2:]))
     return facts | {"bytes": summed(sizes)}
+
+
+def _typical_distances(segment: Segment) -> dict[str, float]:
+    """Under a metric, the methods have measured them between the points' images."""
+    distances = np.array([each.distance for each in segment.distances])
+    if metric := segment.space.metric:
+        distances = metric.distances_at(distances)
+    ranks = (f"k={each.k}" for each in segment.distances)
+    return dict(zip(ranks, distances.tolist(), strict=True))
 
 
 def _count_distinct(segments: tuple[Segment, ...]) -> int:

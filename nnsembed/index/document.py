@@ -22,7 +22,7 @@ from nnsembed.storage.streaming import DocumentWriter
 
 FORMAT = "nnsembed-index"
 VERSION = 3
-_FEATURES = frozenset[str]()  # These are the later additions to this version that can be read.
+FEATURES = frozenset({"metric"})  # These are the later additions to this version that can be read.
 _TAIL_KEYS = "next_id", *MODEL_KEYS, "shared"
 _AT_THE_TOP = "index"  # A segment with this `model` uses the one at the top of the file.
 
@@ -63,8 +63,12 @@ def spilled(recipe: Recipe, folder: Path, segment: Segment) -> Segment:
         return SegmentWriter(file, recipe, 1).keep(segment)
 
 
+def features_of(space: Space) -> list[str]:
+    return ["metric"] if space.metric else []
+
+
 def _head(recipe: Recipe) -> dict[str, Any]:
-    return {"features": [], **recipe.to_document()}
+    return {"features": features_of(recipe.space), **recipe.to_document()}
 
 
 def _tail(snapshot: Snapshot) -> dict[str, Any]:
@@ -84,10 +88,10 @@ def from_document(document: dict[str, Any], shared: Shared | None = None) -> Sna
     """
     if document["version"] < VERSION:
         document = migrated(document)
-    check_features(document["features"], _FEATURES)
+    check_features(document["features"], FEATURES)
     recipe, segments = Recipe.from_document(document), list[Segment]()
     if document.get("shared"):
-        shared = Shared.from_document(document["shared"], recipe.space)
+        shared = Shared.from_document(document["shared"], recipe.space.image_space)
     for fields in document["segments"]:
         fields = {key: value for key, value in fields.items() if shared or key != "shared_codes"}
         model = document if fields["model"] == _AT_THE_TOP else fields["model"]
@@ -101,12 +105,13 @@ def from_document(document: dict[str, Any], shared: Shared | None = None) -> Sna
 
 def _segment_document(segment: Segment, top: Model | None) -> dict[str, Any]:
     assert segment.live is None
-    collection, model = segment.collection, segment.model
+    collection, model, space = segment.collection, segment.model, segment.space
     # The images of sparse rows take a moment to make again.
-    stores_images = collection.space.transform and not collection.space.is_sparse
+    stores_images = space.has_images and not space.is_sparse
     return {
         **segment.rows.to_document(),
         "transformed": collection.points if stores_images else None,
+        **({"metric": space.metric.to_document()} if space.metric and space.is_similarity else {}),
         "vertices": collection.to_document(),
         "model": model and (_AT_THE_TOP if model is top else model.to_document()),
         "method": segment.method,
@@ -121,6 +126,8 @@ def _segment(
     fields: dict[str, Any], model_fields: dict[str, Any] | None, space: Space, job: Job
 ) -> Segment:
     rows, stored = Rows.from_document(fields, space), fields["methods"]
+    if space.metric and space.is_similarity:  # Each segment's images have their own scale.
+        space = space.with_metric(space.metric.from_document(fields["metric"], space.shape[0]))
     collection = Collection.from_document(space, rows.points, fields)
     model = None if model_fields is None else Model.from_document(collection, model_fields)
     check_features(list(stored), frozenset(kind.name for kind in REGISTRY))

@@ -96,9 +96,8 @@ class Index:
 
     def __repr__(self) -> str:
         space, shape = self._space, " x ".join(map(str, self._space.shape))
-        return (
-            f"<nnsembed.Index of {len(self)} points of shape {shape}, {space.name} p={space.p:g}>"
-        )
+        distance = space.metric.name if space.metric else f"{space.name} p={space.p:g}"
+        return f"<nnsembed.Index of {len(self)} points of shape {shape}, {distance}>"
 
     def __len__(self) -> int:
         return sum(self._ask(len))
@@ -150,7 +149,7 @@ class Index:
             c: prove that each j-th distance is at most c times the true j-th. 1 is `exact`.
             p: another exponent than the index's. The first request for a recall measures it.
             near: find one point within c * radius, as guaranteed by `build(radius=...)`.
-            within: return only points at this distance or less.
+            within: return only points at this distance or less, in the metric's own units.
             allow: search only these ids, or these labels; unknown ones match nothing. Or a bool
                 for each of `ids`.
             by: "ids" or "labels", if `allow` holds whole numbers that could be either.
@@ -234,7 +233,8 @@ class Index:
                     "gap applies to the index's own points only: leave out the queries"
                 )
             checked = index._check(queries)
-            request = with_radii(request, within, len(checked)) if has_radii else request
+            if has_radii:
+                request = with_radii(request, within, len(checked), index._space)
             request = with_query_groups(request, groups, len(checked))
             search = partial(index._search, threads=threads)
             found = tuple(block.found for block in flat_blocks(search, checked, request))
@@ -363,9 +363,9 @@ class Index:
                 "within": within,
                 "allow": allow,
             }
-            others |= {"group": group, "one-per-group": one_per_group or None}
+            others |= {"group": group, "one_per_group": one_per_group or None}
             check_near_alone(k, exact, **others, c=c, p=p)
-        request = make_request(1 if near else k, recall, effort, exact, within, c)
+        request = make_request(1 if near else k, recall, effort, exact, within, c, self._space)
         if allow is not None or by is not None:
             request = request._replace(allow=check_allowed(allow, by, len(self)))
             doubt_ids(request.allow, by, self._could_be_labels)
@@ -434,7 +434,8 @@ class Index:
     ) -> Iterator[OwnBlock]:
         """Yield the neighbours of those points alone that could be neighbours themselves."""
         check_symmetric(request)
-        parts = self._own_queries(1)
+        # Under a similarity, a distance of 0 does not mean a copy.
+        parts, skips_copies = self._own_queries(1), skips_copies and not self._space.is_similarity
         if request.allow is not None:
             allowed = np.concatenate(self._ask(partial(Snapshot.allowed_ids, chosen=request.allow)))
             parts = ((points, ids, np.isin(ids, allowed)) for points, ids, _ in parts)

@@ -32,7 +32,10 @@ def one_step_index(
     For queries, the index holds only the points that the request allows, so they need no filter.
     It reads the caller's points in place, so it must not outlive the job.
     """
-    job = _job(recipe, source.count, queries, request)
+    if queries is None:
+        job = _own_job(recipe, source, request)
+    else:
+        job = _job(recipe, len(queries), queries.__getitem__, request)
     if source.is_large and may_share(job):
         if _suits_one_lean_segment(recipe, source, request, job):
             job = job._replace(is_lean=True, is_self_join=False)
@@ -72,7 +75,8 @@ class OnePassIndex(Index):
 
     def _search(self, queries: Any, request: Request, threads: int | None) -> Neighbours:
         found, threads, is_first = None, thread_count(threads), not self._found
-        job, images = _job(self._recipe, 0, queries, request), self._space.prepare(queries, threads)
+        job = _job(self._recipe, len(queries), queries.__getitem__, request)
+        images = self._space.prepare_queries(queries, threads)
         for rows in self._parts():
             self._id_count, allowed = int(rows.ids[-1]) + 1, _allowed(rows, self._allow)
             if allowed is not None and (allowed.any() or found):
@@ -102,15 +106,22 @@ class OnePassIndex(Index):
         return placed([part.tags_of(ids) for part in self._found])
 
 
-def _job(recipe: Recipe, points: int, queries: Any, request: Request) -> Job:
-    count, sample = points if queries is None else len(queries), None
-    if queries is None and not request.rule:
+def _job(
+    recipe: Recipe, count: int, queries_at: Callable[[np.ndarray], Any], request: Request
+) -> Job:
+    sample, request = None, request._replace(allow=None, askers=Askers())
+    if count and not recipe.space.is_sparse:
+        sample = recipe.space.prepare_queries(queries_at(scattered(count, MOST_PROBES)))
+    return Job(max(1, count), request, sample, recipe.method, seed=recipe.seed, is_kept=False)
+
+
+def _own_job(recipe: Recipe, source: Source, request: Request) -> Job:
+    """Under a similarity, the points as queries lie elsewhere, so that they make no self-join."""
+    if not request.rule:
         request = request._replace(k=request.k and request.k + 1)  # A point finds itself.
-    elif queries is not None and count and not recipe.space.is_sparse:
-        sample = recipe.space.prepare(queries[scattered(count, MOST_PROBES)])
-    request = request._replace(allow=None, askers=Askers())
-    job = Job(max(1, count), request, sample, recipe.method, seed=recipe.seed)
-    return job._replace(is_kept=False, is_self_join=queries is None)
+    if recipe.space.is_similarity:
+        return _job(recipe, source.count, source.points, request)
+    return _job(recipe, 0, source.points, request)._replace(queries=source.count, is_self_join=True)
 
 
 def _for_groups(job: Job, rows: Rows, request: Request) -> Job:
@@ -129,7 +140,7 @@ def _suits_one_lean_segment(recipe: Recipe, source: Source, request: Request, jo
     if request.recall == 1 and not request.effort:
         return False
     space = recipe.space
-    is_in_place = not (space.transform or source.is_converted) and request.allow is None
+    is_in_place = not (space.has_images or source.is_converted) and request.allow is None
     return (is_in_place or job.is_self_join) and bool(shared_kind(space, source.count, job))
 
 

@@ -7,8 +7,9 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from nnsembed.errors import DataError, UsageError, warn_caller
+from nnsembed.errors import DataError, UsageError, option, warn_caller, worded
 from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, Askers, Chosen, Request
+from nnsembed.spaces import Space
 from nnsembed.spaces.groups import group_keys
 from nnsembed.spaces.rules import Rule
 
@@ -16,6 +17,7 @@ Selection = Iterable[int] | Iterable[str] | int | str
 
 # Abstract types are slow to test for, so the usual ones come first.
 _WHOLE, _REAL = (int, Integral), (float, Real)
+_LARGEST_C = 1e6  # Its proof holds for any larger c too, and its powers stay within float64.
 _WIDEST_GAP = 1 << 61  # It is more than any id, and adding it to one cannot overflow.
 
 
@@ -34,25 +36,54 @@ def make_request(
     exact: bool,
     within: float | None,
     c: float | None = None,
+    space: Space | None = None,
 ) -> Request:
+    """Check the options, and refuse those that have no meaning in the `space`."""
     if (recall is not None) + (effort is not None) + bool(exact) > 1:
-        raise UsageError("choose one of --recall, --effort and --exact")
-    if recall is not None and not (isinstance(recall, _REAL) and 0 < float(recall) <= 1):
-        raise UsageError(f"recall must be above 0 and at most 1, not {recall!r}")
-    if within is not None and not (isinstance(within, _REAL) and float(within) >= 0):
-        raise UsageError(f"within must be a distance of 0 or more, not {within!r}")
-    if c is not None and not (isinstance(c, _REAL) and 1 <= float(c) < math.inf):
-        raise UsageError(f"c must be a finite number of at least 1, not {c!r}")
+        raise UsageError(
+            f"choose one of {option('recall')}, {option('effort')} and {option('exact')}"
+        )
+    if recall is not None and not 0 < _real(recall) <= 1:
+        raise UsageError(f"recall must be above 0 and at most 1, not {recall!r:.80}")
+    if within is not None and not _real(within) >= _least_distance(space):
+        raise UsageError(f"within must be {_any_distance(space)}, not {within!r:.80}")
+    if c is not None and not 1 <= _real(c) < math.inf:
+        raise UsageError(f"c must be a finite number of at least 1, not {c!r:.80}")
     if exact and c not in (None, 1):
-        raise UsageError("choose one of --c and --exact, which is --c 1")
+        raise UsageError(
+            f"choose one of {option('c')} and {option('exact')}, which is {worded('--c 1', 'c=1')}"
+        )
+    if space and space.is_similarity and c not in (None, 1):
+        raise UsageError(
+            f"{option('c')} has no meaning under the inner product, whose distances may be "
+            f"negative: use {option('recall')} or {option('exact')}"
+        )
     effort = None if effort is None else whole_number("effort", effort)
     return Request(
         k=(DEFAULT_K if within is None else None) if k is None else whole_number("k", k),
         recall=1.0 if exact or c == 1 else float(recall or (0 if c else DEFAULT_RECALL)),
         effort=None if c == 1 else effort,
-        radius=math.inf if within is None else float(within),
-        c=float(c or 1),
+        radius=math.inf if within is None else _real(within),
+        c=min(_real(c or 1), _LARGEST_C),
     )
+
+
+def _real(value: object) -> float:
+    """Give NaN for what is no number, and the largest float for a whole number beyond it."""
+    if not isinstance(value, _REAL):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return -sys.float_info.max if value < 0 else sys.float_info.max
+
+
+def _least_distance(space: Space | None) -> float:
+    return -sys.float_info.max if space and space.is_similarity else 0
+
+
+def _any_distance(space: Space | None) -> str:
+    return "a number above -inf" if _least_distance(space) else "a distance of 0 or more"
 
 
 def make_rule(
@@ -64,8 +95,8 @@ def make_rule(
     rule = Rule(group, bool(one_per_group), gap or None)
     if rule.needs_groups and not has_groups():
         raise UsageError(
-            f"{'--group' if group else '--one-per-group'} needs points that have groups: "
-            "give them with --groups or --group-column"
+            f"{option('group' if group else 'one_per_group')} needs points that have groups: "
+            f"give them with {worded('--groups or --group-column', 'groups=')}"
         )
     return None if rule == Rule() else rule
 
@@ -73,22 +104,30 @@ def make_rule(
 def with_query_groups(request: Request, groups: Iterable[object] | None, count: int) -> Request:
     is_needed = bool(request.rule and request.rule.group)
     if is_needed and groups is None:
-        raise UsageError("--group needs the queries' own groups: give one for each query")
+        raise UsageError(
+            f"{option('group')} needs the queries' own groups: give one for each query"
+        )
     if groups is None:
         return request
     if not is_needed:
-        raise UsageError("the queries' groups apply with --group same or --group other only")
+        raise UsageError(
+            f"the queries' groups apply with {option('group', 'same')} "
+            f"or {option('group', 'other')} only"
+        )
     if count == 1 and np.ndim(groups) == 0 and not isinstance(groups, Iterator):  # type: ignore[arg-type]
         groups = [groups]
     return request._replace(askers=request.askers._replace(groups=group_keys(groups, count)))
 
 
-def with_radii(request: Request, within: object, count: int) -> Request:
+def with_radii(
+    request: Request, within: object, count: int, space: Space, name: str = "within"
+) -> Request:
     """Give each of so many queries a radius of its own."""
     radii = np.asarray(within)
-    if radii.dtype.kind not in "iuf" or radii.shape != (count,) or not (radii >= 0).all():
+    are_numbers = radii.dtype.kind in "iuf" and radii.shape == (count,)
+    if not (are_numbers and (radii.astype(np.float64) >= _least_distance(space)).all()):
         raise UsageError(
-            f"within must be a distance of 0 or more, or one for each of the {count} queries"
+            f"{name} must be {_any_distance(space)}, or one for each of the {count} queries"
         )
     # A finite radius keeps the request a range, whose plans heed each query's own.
     radii = np.minimum(radii.astype(np.float64), sys.float_info.max)
@@ -98,18 +137,27 @@ def with_radii(request: Request, within: object, count: int) -> Request:
 def check_symmetric(request: Request) -> None:
     """Pairs and components need neighbours that find each other."""
     if request.k is not None:
-        raise UsageError("pairs and components need --within, and take no -k")
+        raise UsageError(f"pairs and components need {option('within')}, and take no {option('k')}")
     if request.rule and request.rule.one_per_group:
-        raise UsageError("--one-per-group does not apply to pairs and components: leave it out")
+        raise UsageError(
+            f"{option('one_per_group')} does not apply to pairs and components: leave it out"
+        )
 
 
 def check_near_alone(k: int | None, exact: bool, **others: object) -> None:
     """A near query's answer and its chance of success were fixed by the build."""
     given = [name for name, value in others.items() if value is not None] + ["exact"] * bool(exact)
     if given:
-        raise UsageError(f"--near cannot be combined with --{given[0]}")
+        raise UsageError(f"{option('near')} cannot be combined with {option(given[0])}")
     if k not in (None, 1):
-        raise UsageError("--near returns one point for each query: leave out -k")
+        raise UsageError(
+            f"{option('near')} returns one point for each query: leave out {option('k')}"
+        )
+
+
+def one_within() -> str:
+    """Name the request that stands in for a near query, where no guarantee can be built."""
+    return worded("-k 1 --within R", "k=1, within=R")
 
 
 def check_selection(selection: Selection, by: str | None = None) -> Chosen:

@@ -25,7 +25,7 @@ class Recipe:
 
     @cached_property
     def job(self) -> Job:
-        sample = None if self.queries is None else self.space.prepare(self.queries)
+        sample = None if self.queries is None else self.space.prepare_queries(self.queries)
         return Job(
             self.expect, sample=sample, method=self.method, guarantee=self.guarantee, seed=self.seed
         )

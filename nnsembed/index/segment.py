@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from nnsembed.arrays import scattered
+from nnsembed.index.metric_search import request_for_gaps, search_in_metric
 from nnsembed.index.rows import Rows, is_mask
 from nnsembed.methods import REGISTRY, SHARED_MODELS
 from nnsembed.model.model import Model
@@ -24,13 +26,14 @@ from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.rules import Rules
 
 _FEWEST_FOR_A_TREE = 2048
+_STAND_INS = 16  # So many points stand for the queries, to restate the radius of a job.
 _MOST_EXPONENTS = 16  # Sparse rows keep only the latest, whose postings are as large as the rows.
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
     rows: Rows  # They include the removed ones.
-    methods: Methods  # Their collection holds the points after any transform.
+    methods: Methods  # Their collection holds the points after any transform or metric's map.
     job: Job
     model: Model | None
     method: str  # It names the main one of the methods.
@@ -56,7 +59,11 @@ class Segment:
         Args:
             if_suited: the rows stay without codes if the model turns out not to suit them.
         """
-        collection = Collection.of(space, space.prepare(rows.points, threads))
+        # Codes of one model need images on one scale, which is that of the given space.
+        covering = space.covering([rows.points], may_shrink=not shared and rows.codes is None)
+        if covering is not space:
+            space, shared, rows = covering, None, replace(rows, codes=None)
+        collection = Collection.of_given(space, rows.points, threads)
         if shared and rows.codes is None:
             codes = shared.encode(collection, threads)
             if not if_suited or shared.suits(collection, codes):
@@ -69,6 +76,10 @@ class Segment:
             kinds = [kind for kind in kinds if kind.is_required(job) or kind.name in SHARED_MODELS]
         if space.gives_lower_bounds:
             job = job._replace(request=request_for_bounds(job.request))
+        if space.metric:
+            some = rows.points[scattered(len(rows), _STAND_INS)]
+            radii = np.full(len(some), job.request.radius)
+            job = job._replace(request=request_for_gaps(space.metric, job.request, some, radii))
         builder = Builder(Methods(collection, forced=job.forced), job, threads, progress)
         method, reason = build_methods(kinds, builder)
         distances = []
@@ -90,6 +101,11 @@ class Segment:
     @property
     def collection(self) -> Collection:
         return self.methods.collection
+
+    @property
+    def space(self) -> Space:
+        """The space of its points as they were given."""
+        return self.collection.space.preimage or self.collection.space
 
     @property
     def is_encoded(self) -> bool:
@@ -140,11 +156,14 @@ class Segment:
     def search(self, queries: Any, request: Request, batch: Batch) -> Neighbours:
         """Answer checked `queries`. The batch holds their images, and the request's filter."""
         methods, audits = self._methods_for(request, batch.threads), list[Audit]()
-        request = request._replace(p=None, allow=None, askers=Askers())
+        radii, request = request.askers.radii, request._replace(p=None, allow=None, askers=Askers())
+        points, batch = self.rows.points, batch._replace(audits=audits)
         if methods.collection.space.gives_lower_bounds:
-            answers = search_and_refine(methods, self.rows.points, queries, request, batch)
+            answers = search_and_refine(methods, points, queries, request, batch)
+        elif metric := self.space.metric:
+            answers = search_in_metric(metric, methods, points, queries, request, batch, radii)
         else:
-            answers = methods.search(request, batch._replace(audits=audits))
+            answers = methods.search(request, batch)
         found = self.rows.named(answers)
         if (groups := batch.exclusive_groups) is not None:
             found = replace(found, _groups=groups[answers.rows])
@@ -160,8 +179,8 @@ class Segment:
         """Drop the removed rows for good, and mend the methods around the gaps."""
         if self.live is None:
             return self
-        rows, space = self.rows.only(self.live), self.collection.space
-        images = self.collection.points[self.live] if space.transform else rows.points
+        rows, space = self.rows.only(self.live), self.space
+        images = self.collection.points[self.live] if space.has_images else rows.points
         collection, numbers = self.collection.purged(self.live, images)
         model = self.model and self.model.purged(numbers)
         if not collection.vertices or (self.model and not model):

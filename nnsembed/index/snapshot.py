@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from nnsembed.arrays import scattered
-from nnsembed.errors import UsageError
+from nnsembed.errors import UsageError, option, worded
 from nnsembed.index import results
-from nnsembed.index.options import make_request
+from nnsembed.index.options import make_request, one_within
 from nnsembed.index.recipe import Recipe
 from nnsembed.index.rows import Tags, is_mask, placed
 from nnsembed.index.segment import Segment
@@ -111,12 +111,7 @@ class Snapshot:
         """Answer checked queries, in no more columns than there are points to find."""
         space = self.recipe.space
         if request.near and self.recipe.guarantee is None:
-            cure = (
-                "for sparse rows, use -k 1 --within R"
-                if space.is_sparse
-                else "build it again with --radius R"
-            )
-            raise UsageError(f"--near needs an index with a radius: {cure}")
+            raise UsageError(f"{option('near')} needs an index with a radius: {_near_cure(space)}")
         # The neighbour graph passes a segment's own points, whose images are at hand.
         own = next((each for each in self.segments if each.rows.points is queries), None)
         segments = self.searched
@@ -125,8 +120,10 @@ class Snapshot:
                 space.with_p(request.p or 0).prepare(queries, threads),
                 [*self.segments],
             )
+        elif own is None or space.is_similarity:
+            images = space.prepare_queries(queries, threads)
         else:
-            images = space.prepare(queries, threads) if own is None else own.collection.points
+            images = own.collection.points
         asked = [
             (each, each.batch_for(images, request, threads, self._share_of(request.allow, each)))
             for each in segments
@@ -190,7 +187,8 @@ class Snapshot:
     @cached_property
     def _lone_width(self) -> int | None:
         space = self.recipe.space
-        return space.shape[0] if len(space.shape) == 1 and space.transform is None else None
+        is_plain = len(space.shape) == 1 and not (space.transform or space.metric)
+        return space.shape[0] if is_plain else None
 
     @cached_property
     def _lone_plan(self) -> Callable[..., _LonePlan | None]:
@@ -210,6 +208,14 @@ class Snapshot:
                 continue
             for part in even_blocks(len(rows), max(1, OWN_CELLS_PER_BLOCK // k)):
                 yield rows.points[part], rows.ids[part], None if live is None else live[part]
+
+
+def _near_cure(space: Space) -> str:
+    if space.metric and not space.metric.is_norm:
+        return f"under {option('metric', space.metric.name)}, use {one_within()}"
+    if space.is_sparse:
+        return f"for sparse rows, use {one_within()}"
+    return f"build it again with {worded('--radius R', 'radius=R')}"
 
 
 def _has_other_images(space: Space, request: Request) -> bool:

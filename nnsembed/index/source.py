@@ -1,7 +1,7 @@
 """The rows of a build, which are checked and converted only as each segment takes its own."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from nnsembed.errors import DataError
 from nnsembed.index.rows import Rows, Tags
 from nnsembed.index.segment import Segment
-from nnsembed.parallel import equal_parts, row_blocks
+from nnsembed.parallel import blocks, equal_parts, row_blocks
 from nnsembed.spaces import Space
 from nnsembed.spaces.stacked_points import StackedPoints
 from nnsembed.spaces.values import STORED_DTYPES, detached
@@ -18,6 +18,7 @@ from nnsembed.spaces.values import STORED_DTYPES, detached
 # Points that take more are cut into segments, so that a build needs the memory of one only.
 LARGE_BYTES = 1_900_000_000
 _LARGE_SEGMENTS = 10
+_ROWS_PER_BLOCK = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Source:
     count: int
     is_large: bool
     rows: Callable[[slice], Rows]
-    points: Callable[[np.ndarray], Any]  # It takes rising places.
+    points: Callable[[np.ndarray], Any]  # It takes places, and is quickest if they rise.
     is_converted: bool = True  # If not, the rows are views of the given points.
 
     @classmethod
@@ -69,6 +70,11 @@ class Source:
 
     def whole(self) -> Rows:
         return self.rows(slice(0, self.count))
+
+    def in_blocks(self) -> Iterator[Any]:
+        """Yield all the checked points, a few at a time."""
+        for block in blocks(self.count, _ROWS_PER_BLOCK):
+            yield self.points(np.arange(block.start, block.stop))
 
     def cut(self, parts: int | None = None) -> list[slice]:
         """Cut the rows as equally as can be. By default only large data is cut."""

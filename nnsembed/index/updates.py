@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nnsembed.errors import DataError, UsageError, warn_caller
+from nnsembed.errors import DataError, UsageError, option, warn_caller, worded
 from nnsembed.index import merge_policy
 from nnsembed.index.building import Keep, build_snapshot, cut_for, in_memory, may_share
 from nnsembed.index.document import spilled
@@ -39,7 +39,8 @@ class Update:
             elif known := _labels_at(segments, masks):
                 warn_caller(
                     f"some labels were there already ({len(known):,} in all, such as "
-                    f"{min(known)!r:.80}), and now name several points: --replace replaces those"
+                    f"{min(known)!r:.80}), and now name several points: "
+                    f"{worded('--replace', 'replace=True')} replaces those"
                 )
         new = Rows.numbered(points, tags, old.next_id)
         return self._settled([*segments, new], old.next_id + len(new))
@@ -113,7 +114,7 @@ class Update:
                 each.rows.points.dtype == rows.points.dtype for each in old.union.members
             )
             model = old.union.shared.model if is_alike else None
-        space = old.recipe.space
+        space = old.union.members[0].space if old.union and old.union.members else old.recipe.space
         return Segment.build(rows, space, job, self.threads, Progress(), model, if_suited=True)
 
 
@@ -141,12 +142,14 @@ def _has_drifted(snapshot: Snapshot) -> bool:
 
 def _check_tags(tags: Tags, old: Snapshot, replaces: bool) -> None:
     if replaces and not old.has_labels():
-        raise UsageError("--replace goes by labels, and the index has none")
+        raise UsageError(f"{option('replace')} goes by labels, and the index has none")
     for name, given, is_due in zip(
         Tags._fields, tags, (old.has_labels(), old.has_groups()), strict=True
     ):
         if is_due and given is None:
-            raise DataError(f"the index has {name}, so new points need them too: pass --{name}")
+            raise DataError(
+                f"the index has {name}, so new points need them too: pass {option(name)}"
+            )
         if given is not None and not is_due:
             raise DataError(f"the index has no {name}, so new points cannot have any")
 

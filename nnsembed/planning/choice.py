@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from nnsembed import costs
-from nnsembed.errors import UsageError
+from nnsembed.errors import UsageError, option
 from nnsembed.planning.method import Builder, Estimate, Method
 from nnsembed.planning.plans import DEFAULT_K, Request
 from nnsembed.spaces import Space
@@ -51,7 +51,9 @@ def build_methods(kinds: Kinds, builder: Builder) -> tuple[str, str]:
             if method:
                 builder.methods, main = builder.methods.followed_by(method), main or method
             elif kind.name == job.forced:
-                raise UsageError(f"--method {kind.name} does not suit these points: leave it out")
+                raise UsageError(
+                    f"{option('method', kind.name)} does not suit these points: leave it out"
+                )
             continue
         if (estimate := kind.estimate(builder)) is None:
             continue

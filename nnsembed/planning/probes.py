@@ -25,7 +25,7 @@ def affordable_probes(
         return given[:count]
     count = min(count, collection.vertices)
     vertices = (2 * np.arange(count) + 1) * collection.vertices // (2 * count)
-    return collection.points[collection.rows[vertices]]
+    return collection.space.as_queries(collection.points[collection.rows[vertices]])
 
 
 def _count_overlaps(distances: np.ndarray) -> np.ndarray:
@@ -58,7 +58,8 @@ class Probes(NamedTuple):
     def own(cls, collection: Collection, rng: "np.random.Generator") -> Self:
         """Draw points, and hide each from itself."""
         own = rng.choice(collection.vertices, min(MOST_PROBES, collection.vertices), replace=False)
-        return cls(collection.points[collection.rows[own]], own[:, None].astype(np.int32))
+        queries = collection.space.as_queries(collection.points[collection.rows[own]])
+        return cls(queries, own[:, None].astype(np.int32))
 
     @classmethod
     def from_collection(

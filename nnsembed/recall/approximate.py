@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from nnsembed.arrays import Answers
+from nnsembed.errors import option
 from nnsembed.planning.method import Method, Methods, TypicalDistance
 from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, FEWEST_AUDITED, Batch, Plan, Request
 from nnsembed.recall.audit import Auditor, Ladder
@@ -40,7 +41,7 @@ class ApproximateMethod(Method):
     @classmethod
     def refusal(cls, space: Space) -> str | None:
         if space.gives_lower_bounds:
-            return f"is approximate, and --norm {space.name} needs exact bounds"
+            return f"is approximate, and {option('norm', space.name)} needs exact bounds"
         return None
 
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnsembed.errors import warn_caller
 from nnsembed.formats.spool import discard, remove_left_spools, spooled
-from nnsembed.index.building import fit_shared
+from nnsembed.index.building import fit_shared, on_one_scale
 from nnsembed.index.recipe import Recipe
 from nnsembed.index.rows import Tags
 from nnsembed.index.source import Source
@@ -38,6 +38,7 @@ def build_shards(
     if count > (total := len(points)):
         warn_caller(f"{total} points cannot fill {count} shards: each gets a shard of its own")
     parts, shards = source.cut(count), list[Shard]()
+    recipe = on_one_scale(recipe, source, len(parts))
     model = fit_shared(recipe, source, len(parts), thread_count(threads), progress)
     order = Order(path, recipe, threads, model)
     is_sent = scheduler is not None and isinstance(points, np.ndarray)

@@ -12,7 +12,14 @@ from typing import Any, NamedTuple, TypeVar
 
 from distributed import Client, Future, KilledWorker
 
-from nnsembed.errors import NnsembedError, NnsembedWarning, UsageError
+from nnsembed.errors import (
+    NnsembedError,
+    NnsembedWarning,
+    UsageError,
+    names_flags,
+    naming_flags,
+    option,
+)
 from nnsembed.index.snapshot import Snapshot
 from nnsembed.parallel import blocks
 from nnsembed.shards.manifest import Manifest
@@ -34,14 +41,12 @@ class Cluster:
 
     def __init__(self, address: str) -> None:
         if not isinstance(address, str) or not address.strip():  # Dask would start a cluster
-            raise UsageError("--scheduler takes an address, such as tcp://HOST:8786")
+            raise UsageError(f"{option('scheduler')} {_TAKES}")
         self._address = address
         try:
             self._client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except ValueError as error:
-            raise UsageError(
-                f"--scheduler takes an address, such as tcp://HOST:8786, not {address!r} ({error})"
-            ) from None
+            raise UsageError(f"{option('scheduler')} {_TAKES}, not {address!r} ({error})") from None
         except OSError:
             raise NnsembedError(
                 f"no Dask scheduler answers at {address}: check the address, and that it is running"
@@ -105,6 +110,7 @@ class Cluster:
 
     def _submit(self, home: str | None, *call: Any) -> Future:
         """Left to itself, Dask may give a task to any idle worker. If `home` is gone, it does."""
+        call = (naming_flags, *call) if names_flags() else call
         with warnings.catch_warnings():
             # Its advice is to scatter the data, which would then be lost with a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -163,6 +169,9 @@ def _close(client: Client) -> None:
 
 def _same(value: Result) -> Result:
     return value
+
+
+_TAKES = "takes an address, such as tcp://HOST:8786"
 
 
 class _Tenant:

@@ -27,7 +27,9 @@ from nnsembed.storage.container import read_document
 
 Result = TypeVar("Result")
 
-_SHARED_FACTS = "norm p weighted transform points shape dtype sparse labels groups seed method"
+_SHARED_FACTS = (
+    "norm metric p weighted transform points shape dtype sparse labels groups seed method"
+)
 _PROMISED = "promise", "radius", "c", "success", "hash"
 _SENT_VALUES = 1 << 23  # So many numbers of the points travel at once.
 _FEWEST_FOR_A_WORKER = 2000  # Each worker audits its own queries, which fewer would not repay.

@@ -26,7 +26,6 @@ from nnsembed.storage.container import (
 from nnsembed.storage.layout import CHECKSUM_DIGITS
 
 _CURE = "restore it, or run the build again"
-_FEATURES = frozenset[str]()  # These are the later additions to this version that can be read.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +86,8 @@ class Manifest:
     def open_by_shard(self, start: int = 0) -> tuple[Snapshot, dict[Rows, Shard]]:
         """Also tell which shard holds each segment's rows, and nothing else."""
         with malformed_as_data_error(self.path):
-            shared = None if self.shared is None else Shared.from_document(self.shared, self.space)
+            images = self.space.image_space
+            shared = None if self.shared is None else Shared.from_document(self.shared, images)
         parts = [shard.open(shared) for shard in self.shards]
         next_id = max(self.next_id, parts[-1].next_id)
         whole = replace(parts[0], next_id=next_id, start=start, is_sharded=True)
@@ -107,7 +107,7 @@ class Manifest:
             for shard in self.shards
         ]
         body = {
-            "features": [],
+            "features": index_file.features_of(self.space),
             "norm": self.space.to_document(),
             "column_names": self.columns,
             "shards": entries,
@@ -121,7 +121,7 @@ class Manifest:
         real, shards, least_id = _real_path(path), list[Shard](), 0
         with malformed_as_data_error(path):
             if document["version"] > 1:
-                check_features(document["features"], _FEATURES)
+                check_features(document["features"], index_file.FEATURES)
             for entry in document["shards"]:
                 if document["version"] == 1:  # Its ids had no gaps.
                     entry = entry | {"first_id": least_id, "removed": None}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
-from nnsembed.errors import UsageError, how_to_install
+from nnsembed.errors import UsageError, how_to_install, option
 
 if TYPE_CHECKING:
     from nnsembed.shards.cluster import Cluster
@@ -32,5 +32,7 @@ def workers_at(scheduler: str | None) -> Workers:
     try:
         from nnsembed.shards.cluster import Cluster
     except ImportError:
-        raise UsageError(f"--scheduler needs dask.distributed: {how_to_install('dask')}") from None
+        raise UsageError(
+            f"{option('scheduler')} needs dask.distributed: {how_to_install('dask')}"
+        ) from None
     return Cluster(scheduler)

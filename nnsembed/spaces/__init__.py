@@ -1,13 +1,20 @@
 """The distances: validation of points, their transforms, and true distances."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from nnsembed.errors import DataError, StackAxisWarning, UsageError, warn_caller
+from nnsembed.errors import DataError, StackAxisWarning, UsageError, option, warn_caller
 from nnsembed.spaces.base import Space, check_exponent
 from nnsembed.spaces.lp import LpSpace, SparseSpace
+from nnsembed.spaces.metrics import (
+    checked_parameters,
+    exponent_of,
+    map_kind,
+    metric_from_document,
+)
 from nnsembed.spaces.riemann import RiemannSpace
 from nnsembed.spaces.schatten import SchattenSpace, matrix_shape
 from nnsembed.spaces.sparse_rows import SparseRows, is_thin
@@ -44,16 +51,34 @@ def space_for(
     shape: tuple[int, int] | str | None = None,
     weights: ArrayLike | None = None,
     transform: str | None = None,
+    metric: str | None = None,
+    metric_params: Mapping[str, Any] | None = None,
 ) -> tuple[Space, Any]:
     """The space that the options describe, and `data` as validated points of it: (n, *shape).
 
-    `SparseRows` stay so. A tangent transform has yet to be `centred_on` the data.
+    `SparseRows` stay so. A tangent transform or a metric has yet to be `centred_on` the data.
     """
-    exponent = check_exponent(p)
     if norm not in list(NORMS):
         raise UsageError(f"norm must be 'lp', 'schatten' or 'riemann', not {norm!r}")
+    if norm != "lp" and (metric is not None or metric_params):
+        raise UsageError(
+            f"{option('metric')} compares vectors, so it cannot go with {option('norm', norm)}"
+        )
+    mapping, parameters = map_kind(metric), checked_parameters(metric, metric_params)
+    if "w" in parameters and weights is not None:
+        raise UsageError("give the weights once: as weights, or as 'w' in metric_params")
+    exponent, weights = check_exponent(parameters.get("p", p)), parameters.get("w", weights)
+    exponent = exponent_of(metric, None if exponent == 2 else exponent)  # 2 is only the default.
+    if mapping and (weights is not None or transform is not None):
+        other = option("weights" if transform is None else "transform")
+        raise UsageError(
+            f"{other} does not apply to {option('metric', mapping.name)}: leave it out"
+        )
     if norm == "riemann" and transform is not None:
-        raise UsageError("--transform does not apply to --norm riemann: pass --norm schatten")
+        raise UsageError(
+            f"{option('transform')} does not apply to {option('norm', norm)}: "
+            f"pass {option('norm', 'schatten')}"
+        )
     array: Any = data if isinstance(data, SparseRows) else as_numbers(data)
     if 0 in array.shape:
         raise DataError(f"there are no points: the array's shape is {array.shape}")
@@ -65,20 +90,22 @@ def space_for(
     space: Space
     if norm != "lp":
         if weights is not None:
-            raise UsageError("--weights applies to --norm lp only")
+            raise UsageError(f"{option('weights')} applies to {option('norm', 'lp')} only")
         space = NORMS[norm](exponent, matrix_shape(array.shape, shape))
     else:
         if shape is not None:
-            raise UsageError("--shape applies to --norm schatten only")
+            raise UsageError(f"{option('shape')} applies to {option('norm', 'schatten')} only")
         kind, sides = SparseSpace if isinstance(array, SparseRows) else LpSpace, array.shape[1:]
         space = kind(exponent, math.prod(sides), weights, sides if len(sides) > 1 else None)
+    if mapping:
+        space.metric = mapping.of(space.shape[0], parameters)
     if norm == "riemann" or transform is not None:
         space.transform = Transform.of("tangent" if transform is None else transform, space.shape)
     points = space.check(array)
     if norm == "lp" and sum(side > 1 for side in array.shape[1:]) > 1:
         warn_caller(
             f"each {' x '.join(map(str, array.shape[1:]))} array was flattened to a vector; "
-            "pass --norm schatten to compare matrices by their singular values"
+            f"pass {option('norm', 'schatten')} to compare matrices by their singular values"
         )
     return space, points
 
@@ -100,6 +127,10 @@ def space_from_document(document: dict[str, Any]) -> Space:
     space = _plain_space(document)
     if "transform" in document or isinstance(space, RiemannSpace):
         space.transform = Transform.from_document(document["transform"], space.shape)
+    if "metric" in document:
+        if space.name != "lp" or space.p != 2 or space.transform:
+            raise ValueError("a metric needs a plain l_2 space")
+        space.metric = metric_from_document(document["metric"], space.shape[0])
     return space
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from nnsembed import _native
 from nnsembed.arrays import NO_COPIES, Lists, real_rows
-from nnsembed.errors import DataError, UsageError
+from nnsembed.errors import DataError, UsageError, option
+from nnsembed.parallel import row_blocks
+from nnsembed.spaces.metrics import MetricMap, name_of_norm
 from nnsembed.spaces.transforms import Transform
 from nnsembed.spaces.values import as_numbers, storable
 
@@ -22,8 +24,8 @@ def check_exponent(p: float | str) -> float:
     """`p` as a float in (0, inf]."""
     try:
         exponent = float(p)
-    except (TypeError, ValueError):
-        raise UsageError(f"p must be a number or 'inf', not {p!r}") from None
+    except (TypeError, ValueError, OverflowError):
+        raise UsageError(f"p must be a number or 'inf', not {p!r:.80}") from None
     if not exponent > 0:
         raise UsageError(f"p must be above 0, and at least 1 to give a norm, not {exponent:g}")
     return exponent
@@ -49,6 +51,8 @@ class Space(ABC):
     given_shape: tuple[int, ...] | None = None  # of the points, if they were flattened
     column_scales: np.ndarray | None = None  # the p-th roots of any weights
     transform: Transform | None = None
+    metric: MetricMap | None = None  # The methods then search its `image_space`.
+    preimage: "Space | None" = None  # It is set in an image space.
     is_sparse = False  # Its checked points are then `SparseRows`.
     # If so, the methods' distances only bound the true ones, which `pair_distances` gives.
     gives_lower_bounds = False
@@ -64,6 +68,39 @@ class Space(ABC):
         """The transform that the user asked for, as opposed to one that the norm implies."""
         return self.transform.kind if self.transform else None
 
+    @property
+    def metric_name(self) -> str | None:
+        """Its name in SciPy and scikit-learn, which have none for matrices."""
+        if self.metric:
+            return self.metric.name
+        return name_of_norm(self.p) if len(self.shape) == 1 else None
+
+    @property
+    def has_images(self) -> bool:
+        """Whether the methods see other points than those that were given."""
+        return bool(self.transform or (self.metric and self.metric.moves_points))
+
+    @property
+    def image_space(self) -> "Space":
+        """The space that the methods search. Under a metric it is a plain l_2."""
+        if self.metric is None:
+            return self
+        space = self.with_metric(None)
+        space.shape, space.given_shape = (self.shape[0] + self.metric.extra_columns,), None
+        space.preimage = self
+        return space
+
+    @property
+    def is_similarity(self) -> bool:
+        return bool(self.metric and self.metric.is_similarity)
+
+    def with_metric(self, metric: MetricMap | None) -> Self:
+        if metric is self.metric:
+            return self
+        other = copy.copy(self)
+        other.metric = metric
+        return other
+
     def check(self, points: ArrayLike, first_row: int = 0) -> np.ndarray:
         """One point or many, validated, as a storable (m, *shape) array.
 
@@ -73,16 +110,44 @@ class Space(ABC):
         if array.shape[:1] == (0,):
             return np.empty((0, *self.shape), np.float32)
         checked = storable(self._stack(array), first_row)
-        if self.transform:
-            self.transform.check(self, checked, first_row)
+        self._check_domain(checked, first_row)
         return checked
+
+    def _check_domain(self, points: Any, first_row: int) -> None:
+        if self.transform:
+            self.transform.check(self, points, first_row)
+        if self.metric:
+            self.metric.check(points, first_row)
 
     def prepare(self, points: np.ndarray, threads: int = 1) -> np.ndarray:
         """Checked points as the methods see them. All that follows takes them so."""
+        if self.metric:
+            return self.metric.images(points, threads)
         return self.transform.apply(self, points, threads) if self.transform else points
 
+    def prepare_queries(self, queries: np.ndarray, threads: int = 1) -> np.ndarray:
+        if self.metric:
+            return self.metric.query_images(queries, threads)
+        return self.prepare(queries, threads)
+
+    def as_queries(self, images: np.ndarray) -> np.ndarray:
+        """Turn prepared points into what they would be as prepared queries."""
+        metric = (self.preimage or self).metric
+        return metric.as_query_images(images) if metric else images
+
+    def covering(self, parts: Iterable[Any], may_shrink: bool = True) -> Self:
+        """Return the same distance in a form that can prepare some parts' checked points."""
+        if self.metric is None:
+            return self
+        if not self.is_sparse:
+            parts = (part[block] for part in parts for block in row_blocks(part.shape))
+        return self.with_metric(self.metric.covering(parts, may_shrink))
+
     def centred_on(self, data: np.ndarray) -> Self:
-        """With a tangent transform at the mean of evenly spaced points, which it checks."""
+        """Fit a tangent transform or a metric to the data, and check the points that it reads."""
+        if self.metric and self.metric.is_fitted_to_data:
+            checked = (self.check(data[block], block.start) for block in row_blocks(data.shape))
+            return self.with_metric(self.metric.fitted_to(checked))
         if self.transform is None or self.transform.kind != "tangent":
             return self
         rows = range(0, len(data), -(-len(data) // self.mean_sample))
@@ -99,12 +164,17 @@ class Space(ABC):
         return lambda numbers, rows: self.reference_distances(queries[numbers], points[rows])
 
     def with_p(self, p: float) -> Self:
+        if self.metric:
+            metric = option("metric", self.metric.name)
+            raise UsageError(f"{option('p')} does not apply to an index with {metric}")
         other = copy.copy(self)
         other._take_exponent(p)
         return other
 
     def reference_distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Between matching points as they were given, in plain NumPy."""
+        if self.metric:
+            return self.metric.measure(left, right)
         wide = np.result_type(left, right, np.float64)
         return self.reference_norms(self.prepare(left).astype(wide) - self.prepare(right))
 
@@ -150,7 +220,8 @@ class Space(ABC):
     def to_document(self) -> dict[str, Any]:
         """The fields that an index or map file stores."""
         transform = {"transform": self.transform.to_document()} if self.transform else {}
-        return {"name": self.name, "p": self.p, "shape": list(self.shape), **transform}
+        metric = {"metric": self.metric.to_document()} if self.metric else {}
+        return {"name": self.name, "p": self.p, "shape": list(self.shape), **transform, **metric}
 
     @abstractmethod
     def _stack(self, array: np.ndarray) -> np.ndarray:

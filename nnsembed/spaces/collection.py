@@ -9,7 +9,7 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.arrays import EVERY_ROW, NO_COPIES, NONE, Answers, Lists, real_rows
-from nnsembed.errors import DataError
+from nnsembed.errors import DataError, option
 from nnsembed.limits import MAX_POINTS, exceeds_memory
 from nnsembed.parallel import blocks
 from nnsembed.spaces.base import Space, widened
@@ -35,8 +35,13 @@ class Collection:
     def of(cls, space: Space, points: np.ndarray) -> Self:
         """With a vertex for each row."""
         if len(points) > MAX_POINTS:
-            raise DataError(f"an index holds at most {MAX_POINTS:,} points: use --shards")
+            raise DataError(f"an index holds at most {MAX_POINTS:,} points: use {option('shards')}")
         return cls(space, points, np.arange(len(points), dtype=np.int32), NO_COPIES)
+
+    @classmethod
+    def of_given(cls, space: Space, given: Any, threads: int) -> Self:
+        """Collect the images of some checked points."""
+        return cls.of(space.image_space, space.prepare(given, threads))
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -186,12 +191,13 @@ class Collection:
 
     @classmethod
     def from_document(cls, space: Space, given: Any, segment: dict[str, Any]) -> Self:
-        """Read a segment's `vertices`, and under a transform the images of its `given` points."""
-        if space.transform and not space.is_sparse:
-            wide = np.dtype("f8"), np.dtype("c16")
-            points = array_field(segment, "transformed", wide, given.shape)
+        """Read a segment's `vertices`, and any images of its `given` points."""
+        if space.has_images and not space.is_sparse:
+            wide, shape = (np.dtype("f8"), np.dtype("c16")), (len(given), *space.image_space.shape)
+            points = array_field(segment, "transformed", wide, shape)
         else:
             points = space.prepare(given)
+        space = space.image_space
         if (document := segment["vertices"])["rows"] is None:
             return cls.of(space, points)
         rows, next_copy = array_field(document, "rows", np.int32, (None,)), NO_COPIES

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnsembed import _native, costs
-from nnsembed.errors import DataError, UsageError
+from nnsembed.errors import DataError, UsageError, option
 from nnsembed.limits import MAX_DIMENSION
 from nnsembed.spaces.base import Space
 from nnsembed.spaces.sparse_rows import MAX_WIDTH, SparseRows
@@ -86,7 +86,7 @@ class LpSpace(Space):
         (dimension,) = self.shape
         if array.dtype.kind == "c":
             raise DataError(
-                "l_p needs real numbers: pass --norm schatten for complex matrices, "
+                f"l_p needs real numbers: pass {option('norm', 'schatten')} for complex matrices, "
                 "or give the real and imaginary parts as columns"
             )
         is_one = array.ndim < 2 or array.shape == self.given_shape
@@ -115,17 +115,18 @@ class SparseSpace(LpSpace):
         else:
             return SparseRows.of_dense(super().check(points, first_row))
         self._check_width(rows.width)
-        if self.transform:
-            self.transform.check(self, rows, first_row)
+        self._check_domain(rows, first_row)
         return rows
 
     def prepare(self, points: Any, threads: int = 1) -> Any:
-        return self.transform.apply_to_sparse(self, points) if self.transform else points
+        if self.transform:
+            return self.transform.apply_to_sparse(self, points)
+        return super().prepare(points, threads)
 
     def reference_distances(self, left: Any, right: Any) -> np.ndarray:
-        left, right = self.prepare(left), self.prepare(right)
-        gaps = SparseRows.of_scipy(left.to_scipy().astype(np.float64) - right.to_scipy())
-        return gaps.norms(self.p, self.column_scales)
+        if self.metric:
+            return self.metric.measure(left, right)
+        return self.prepare(left).minus(self.prepare(right)).norms(self.p, self.column_scales)
 
     def to_document(self) -> dict[str, Any]:
         return super().to_document() | {"sparse": True}

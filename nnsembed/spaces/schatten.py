@@ -7,7 +7,7 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.arrays import real_rows
-from nnsembed.errors import DataError, UsageError
+from nnsembed.errors import DataError, UsageError, option, worded
 from nnsembed.limits import MAX_MATRIX_SIDE
 from nnsembed.spaces.base import Space, require_norm
 from nnsembed.spaces.spectra import spectrum_norms
@@ -87,12 +87,13 @@ def matrix_shape(
         text = requested if isinstance(requested, str) else "x".join(map(str, np.ravel(requested)))
         sides = re.fullmatch(r"([1-9]\d*) *[xX,] *([1-9]\d*)", text.strip())
         if sides is None:
-            raise UsageError(f"--shape must be ROWSxCOLUMNS, such as 28x28, not {requested!r}")
+            form = worded("ROWSxCOLUMNS, such as 28x28", "(rows, columns)")
+            raise UsageError(f"{option('shape')} must be {form}, not {requested!r}")
         return int(sides[1]), int(sides[2])
     if len(array_shape) == 2:
         raise DataError(
             f"these are flat rows of {array_shape[1]} columns: "
-            "pass --shape RxC to say which matrices they hold"
+            f"pass {worded('--shape RxC', 'shape=(rows, columns)')} to say which matrices they hold"
         )
     if len(array_shape) != 3:
         raise DataError(f"matrices come as an (n, rows, columns) array, not as {array_shape}")

@@ -107,6 +107,20 @@ class SparseRows:
     def with_values(self, values: np.ndarray) -> Self:
         return replace(self, values=values)
 
+    def with_column(self, column: np.ndarray) -> Self:
+        """Append a column, which has a value for each row."""
+        is_filled = column != 0
+        ends = self.starts[1:][is_filled]
+        return type(self)(
+            self.starts + np.append(0, np.cumsum(is_filled)),
+            np.insert(self.indices, ends, self.width),
+            np.insert(self.values, ends, column[is_filled]),
+            self.width + 1,
+        )
+
+    def minus(self, other: Self) -> Self:
+        return self.of_scipy(self.to_scipy().astype(np.float64) - other.to_scipy())
+
     def norms(self, p: float, scales: np.ndarray | None) -> np.ndarray:
         """The l_p norm of each row, with its columns multiplied by any `scales`."""
         sizes = np.abs(self.values) * (np.float64(1) if scales is None else scales[self.indices])

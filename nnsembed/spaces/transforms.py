@@ -5,7 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from nnsembed.errors import DataError, UsageError
+from nnsembed.errors import DataError, UsageError, option
 from nnsembed.limits import require_memory
 from nnsembed.parallel import for_each, row_blocks
 from nnsembed.spaces import definite
@@ -33,7 +33,9 @@ class Transform:
         if kind not in KINDS:
             raise UsageError(f"transform must be one of {', '.join(KINDS)}, not {kind!r}")
         if len(shape) == 1 and kind in ("log", "tangent"):
-            raise UsageError(f"--transform {kind} takes matrices: pass --norm schatten")
+            raise UsageError(
+                f"{option('transform', kind)} takes matrices: pass {option('norm', 'schatten')}"
+            )
         if len(shape) == 2 and kind != "unit" and shape[0] != shape[1]:
             raise DataError(f"a positive definite matrix is square, not {shape[0]} x {shape[1]}")
         return cls(kind)
@@ -64,7 +66,7 @@ class Transform:
             row = first_row + np.searchsorted(rows.starts, entry, side="right") - 1
             raise DataError(
                 f"row {row}, column {rows.indices[entry]} holds {rows.values[entry]}, which has no "
-                "square root: clip the values at 0, or drop --transform sqrt"
+                f"square root: clip the values at 0, or drop {option('transform', 'sqrt')}"
             )
 
     def centred_on(self, sample: np.ndarray, most_steps: int) -> Self:
@@ -129,5 +131,5 @@ def _refuse_zeros(sizes: np.ndarray, first_row: int) -> None:
     if not sizes.all():
         raise DataError(
             f"row {first_row + sizes.argmin()} is zero, so it has no direction: "
-            "remove it, or drop --transform unit"
+            f"remove it, or drop {option('transform', 'unit')}"
         )

@@ -189,7 +189,7 @@ def test_a_group_is_the_same_however_it_is_spelt(names):
     ("call", "error", "words"),
     [
         (lambda index: index.query([0.0], group="same"), UsageError, "queries' own groups"),
-        (lambda index: index.query([0.0], groups=[1]), UsageError, "apply with --group"),
+        (lambda index: index.query([0.0], groups=[1]), UsageError, "apply with group="),
         (lambda index: index.query([0.0], groups=[1], group="own"), UsageError, "'same' or"),
         (
             lambda index: index.query([0.0], groups=[1, 2], group="same"),
@@ -199,7 +199,11 @@ def test_a_group_is_the_same_however_it_is_spelt(names):
         (lambda index: index.query([0.0], groups=[np.nan], group="same"), DataError, "missing"),
         (lambda index: index.query([0.0], groups=[None], group="other"), DataError, "missing"),
         (lambda index: index.query([0.0], groups=[[1]], group="other"), DataError, "one name"),
-        (lambda index: index.query([0.0], near=True, one_per_group=True), UsageError, "--near"),
+        (
+            lambda index: index.query([0.0], near=True, one_per_group=True),
+            UsageError,
+            "near cannot",
+        ),
         (lambda index: index.neighbour_graph(gap=-1), UsageError, "gap must be"),
         (lambda index: index.add([[0.0]]), DataError, "new points need them"),
         (lambda _: nnsembed.build([[0.0]]).add([[0.0]], groups=[1]), DataError, "has no groups"),

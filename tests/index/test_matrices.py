@@ -92,7 +92,7 @@ def test_flat_rows_with_a_shape_are_the_same_matrices():
 
 
 def test_flat_rows_without_a_shape_are_told_to_pass_one():
-    with pytest.raises(DataError, match="--shape RxC"):
+    with pytest.raises(DataError, match=r"shape=\(rows, columns\)"):
         schatten(gaussian(5, 16), 1)
 
 

@@ -88,7 +88,7 @@ def test_faults_are_named():
     index = nnsembed.build(sparse.csr_array(POINTS))
     with pytest.raises(DataError, match="199 columns, but 200"):
         index.query(sparse.csr_array(QUERIES[:, 1:]))
-    with pytest.raises(UsageError, match="--near"):
+    with pytest.raises(UsageError, match="near needs"):
         index.query(QUERIES, near=True)
 
 

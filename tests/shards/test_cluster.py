@@ -54,7 +54,7 @@ def test_a_cluster_answers_like_one_machine(cluster, local):
         assert_array_equal(found.labels, expected.labels)
     assert_same(there.neighbour_graph(3), here.neighbour_graph(3))
     assert there.info() == here.info()
-    with pytest.raises(nnsembed.UsageError, match="--near needs an index with a radius"):
+    with pytest.raises(nnsembed.UsageError, match=r"^near needs an index with a radius"):
         there.query(QUERIES, near=True)
 
 

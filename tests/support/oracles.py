@@ -70,7 +70,7 @@ def recall(ids, table):
     """The share of `ids`, (m, k), no farther than the true k-th neighbour. Ties are all right."""
     k = ids.shape[1]
     radii = np.partition(table, k - 1, axis=1)[:, k - 1, None]
-    close = np.take_along_axis(table, ids, axis=1) <= radii * (1 + 1e-9)
+    close = np.take_along_axis(table, ids, axis=1) <= radii + 1e-9 * np.abs(radii)
     return (close & (ids >= 0)).mean()
 
 

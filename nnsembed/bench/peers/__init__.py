@@ -109,18 +109,16 @@ def as_peers_take_them(problem: Problem) -> tuple[Any, Prepare | None]:
     if isinstance(space, RiemannSpace):
         return problem.points, None
     if isinstance(space, SparseSpace):
-
-        def for_scipy(rows: Any) -> Any:
-            return (
-                space.transform.apply_to_sparse(space, rows) if space.transform else rows
-            ).to_scipy()
-
-        return for_scipy(problem.points), for_scipy
+        sparse: Any = space
+        return (
+            sparse.prepare(problem.points).to_scipy(),
+            lambda queries: sparse.prepare_queries(queries).to_scipy(),
+        )
     points = space.prepare(problem.points)
     points = points.astype(np.result_type(points, problem.queries), copy=False)
     if (unit := _unit(space, points)) == 1:
-        return points, space.prepare if space.transform else None
-    return points / unit, lambda queries: space.prepare(queries) / unit
+        return points, space.prepare_queries if space.has_images else None
+    return points / unit, lambda queries: space.prepare_queries(queries) / unit
 
 
 def _unit(space: Space, points: np.ndarray) -> float:

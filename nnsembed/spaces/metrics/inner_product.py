@@ -1,0 +1,86 @@
+"""The largest inner products, as the nearest points on a sphere.
+
+A point x maps to (x / M, sqrt(1 - |x / M|^2)), where M is the longest point's length, and a query q
+to (s q / |q|, 0). Their squared gap is 1 + s^2 - 2 s q.x / (|q| M). A query's image does not depend
+on M, so each segment has its own, and a longer point disturbs no earlier segment.
+"""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from nnsembed.errors import warn_caller
+from nnsembed.spaces.metrics.base import ROUNDING, MetricMap, divided, lengths_of, with_column
+from nnsembed.spaces.sparse_rows import SparseRows
+from nnsembed.storage.container import number_field
+
+_QUERY_LENGTH = float(os.environ.get("S", 1))  # This is s.
+_WIDEST_RATIO = 1e9  # Points so much shorter than the longest keep only six digits in their gaps.
+
+
+@dataclass(frozen=True, eq=False)
+class InnerProduct(MetricMap):
+    """The distance is -q.x."""
+
+    name: ClassVar[str] = "inner-product"
+    extra_columns: ClassVar[int] = 1
+    takes_sparse_rows: ClassVar[bool] = True
+    is_similarity: ClassVar[bool] = True
+
+    longest: float = 0.0
+
+    def covering(self, blocks: Iterable[Any], may_shrink: bool = True) -> Self:
+        lengths = np.concatenate([lengths_of(block) for block in blocks])
+        longest = float(lengths.max())
+        if 2 * np.sum(_WIDEST_RATIO * lengths < longest) > len(lengths) + np.sum(lengths == 0):
+            warn_caller(
+                f"one point is over {_WIDEST_RATIO:g} times as long as most, so rounding may "
+                "misorder their inner products: remove it"
+            )
+        return replace(self, longest=longest) if may_shrink or longest > self.longest else self
+
+    def images(self, points: Any, threads: int = 1) -> Any:
+        def image(some: Any) -> Any:
+            shrunk = divided(some, np.full(len(some), self.longest))
+            return with_column(shrunk, np.sqrt((1 - lengths_of(shrunk) ** 2).clip(0)))
+
+        return self._in_blocks(image, points, threads)
+
+    def query_images(self, queries: Any, threads: int = 1) -> Any:
+        def image(some: Any) -> Any:
+            return with_column(divided(some, lengths_of(some) / _QUERY_LENGTH), np.zeros(len(some)))
+
+        return self._in_blocks(image, queries, threads)
+
+    def as_query_images(self, images: np.ndarray) -> np.ndarray:
+        return self.query_images(images[:, :-1])
+
+    def measure(self, left: Any, right: Any) -> np.ndarray:
+        if isinstance(left, SparseRows):
+            return 0 - (left.to_scipy().astype(np.float64) * right.to_scipy()).sum(axis=1)
+        return 0 - np.vecdot(left.astype(np.float64), right.astype(np.float64))
+
+    def distances_at(self, gaps: np.ndarray) -> np.ndarray:
+        """They are those of a query of length 1."""
+        return (gaps**2 - 1 - _QUERY_LENGTH**2) * (self.longest / (2 * _QUERY_LENGTH))
+
+    def is_unsure(self, gaps: np.ndarray, queries: Any) -> np.ndarray:
+        """A gap keeps few digits of a small product, and would not keep whole numbers whole."""
+        return np.ones(gaps.shape, bool)
+
+    def gaps_within(self, radii: np.ndarray, queries: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            # If either side is zero, a radius of 0 takes in every point, and this is NaN.
+            cosines = np.nan_to_num(-radii / lengths_of(queries) / self.longest, nan=-1).clip(-1, 1)
+        squares = 1 + _QUERY_LENGTH**2 - 2 * _QUERY_LENGTH * cosines
+        return np.sqrt(squares + ROUNDING * (1 + _QUERY_LENGTH**2))
+
+    def to_document(self) -> dict[str, Any]:
+        return super().to_document() | {"longest": self.longest}
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], width: int) -> Self:
+        return cls(abs(number_field(document, "longest")))
