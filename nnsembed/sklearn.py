@@ -1,7 +1,6 @@
 """scikit-learn estimators: nearest neighbours, their graph, and the Mazur embedding."""
 
 from collections.abc import Mapping
-from functools import partial
 from itertools import pairwise
 from typing import Any, Self
 
@@ -15,7 +14,6 @@ from nnsembed.flat import Flat
 from nnsembed.index.inputs import check_input
 from nnsembed.index.on_demand import OnDemand
 from nnsembed.index.options import make_request, whole_number, with_radii
-from nnsembed.index.ranges import flat_blocks
 from nnsembed.parallel import thread_count
 from nnsembed.spaces.metrics import MINKOWSKI, metric_name
 from nnsembed.spaces.values import as_numbers
@@ -146,12 +144,8 @@ class NearestNeighbors(_Estimator):
                 f"Expected n_neighbors {'<' if X is None else '<='} n_samples_fit, but "
                 f"n_neighbors = {k}, n_samples_fit = {self.n_samples_fit_}"
             )
-        request, threads = make_request(k, self.recall, None, False, None), self._threads
-        index = self._fitted.index_for(queries, request, threads)
-        if queries is None:
-            found = index.neighbour_graph(k, recall=self.recall, threads=threads)
-        else:
-            found = index.query(queries, k, recall=self.recall, threads=threads)
+        request = make_request(k, self.recall, None, False, None)
+        found = self._fitted.nearest(queries, request, self._threads)
         return (found.distances, found.ids) if return_distance else found.ids
 
     def kneighbors_graph(
@@ -159,7 +153,8 @@ class NearestNeighbors(_Estimator):
     ) -> csr_matrix | csr_array:
         """Return the answers of `kneighbors` as a CSR graph of ones, or of distances."""
         _check_mode(mode)
-        return _graph_of_table(*self.kneighbors(X, n_neighbors), mode, self.n_samples_fit_)
+        distances, ids = self.kneighbors(X, n_neighbors)
+        return _graph_of_table(distances, ids, mode, self.n_samples_fit_)
 
     def radius_neighbors(
         self,
@@ -196,16 +191,15 @@ class NearestNeighbors(_Estimator):
         return self._fitted.recipe.space.check(rows)
 
     def _in_range(self, X: ArrayLike | None, radius: Any) -> Flat:
-        queries, threads = self._queries(X), self._threads
+        queries = self._queries(X)
         queries = self._fitted.points if queries is None else queries
         space, radius = self._fitted.recipe.space, self.radius if radius is None else radius
         radii = np.full(len(queries), radius) if np.ndim(radius) == 0 else radius
         request = make_request(None, self.recall, None, False, 0)
         request = with_radii(request, radii, len(queries), space, "radius")
-        search = partial(self._fitted.index_for(queries, request, threads)._search, threads=threads)
-        found = Flat.joined([block.found for block in flat_blocks(search, queries, request)])
+        found = self._fitted.in_range(queries, request, self._threads)
         if X is None:
-            return found.keep(found.ids != np.arange(len(queries)).repeat(found.counts))
+            return found.keep(found.ids != found.owners())
         return found
 
 

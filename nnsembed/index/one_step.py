@@ -23,6 +23,9 @@ from nnsembed.planning.probes import MOST_PROBES
 from nnsembed.planning.rules import in_large_groups
 from nnsembed.progress import Progress
 
+# On a small job, calibrating on more queries would cost more than its wider margin of recall does.
+_FEWEST_PROBES, _ROWS_PER_PROBE = 250, 80
+
 
 def one_step_index(
     recipe: Recipe, source: Source, queries: Any, request: Request, threads: int, progress: Progress
@@ -36,6 +39,9 @@ def one_step_index(
         job = _own_job(recipe, source, request)
     else:
         job = _job(recipe, len(queries), queries.__getitem__, request)
+    if job.sample is not None:
+        probes = max(_FEWEST_PROBES, int(source.count + job.queries) // _ROWS_PER_PROBE)
+        job = job._replace(sample=job.sample[:probes])
     if source.is_large and may_share(job):
         if _suits_one_lean_segment(recipe, source, request, job):
             job = job._replace(is_lean=True, is_self_join=False)

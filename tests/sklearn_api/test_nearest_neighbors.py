@@ -16,6 +16,7 @@ from nnsembed.index import source
 from nnsembed.index.segment import Segment
 from nnsembed.sklearn import NearestNeighbors, NeighborsTransformer
 
+ROUNDING = 1e-12  # scikit-learn may put a point this far from itself.
 OPTIONS = [
     {},
     {"p": 3, "algorithm": "kd_tree", "leaf_size": 5},
@@ -54,7 +55,7 @@ def assert_same_graph(found, expected):
     found, expected = found.sorted_indices(), expected.sorted_indices()
     np.testing.assert_array_equal(found.indptr, expected.indptr)
     np.testing.assert_array_equal(found.indices, expected.indices)
-    np.testing.assert_allclose(found.data, expected.data, rtol=oracles.TOLERANCE)
+    np.testing.assert_allclose(found.data, expected.data, oracles.TOLERANCE, ROUNDING)
 
 
 def assert_same_answers(ours, theirs, queries):
@@ -69,7 +70,7 @@ def assert_same_answers(ours, theirs, queries):
             assert (own.dtype, own.shape) == (expected.dtype, expected.shape)
             for row, expected_row in zip(own, expected, strict=True):
                 assert row.dtype == expected_row.dtype
-                np.testing.assert_allclose(row, expected_row, rtol=oracles.TOLERANCE)
+                np.testing.assert_allclose(row, expected_row, oracles.TOLERANCE, ROUNDING)
         indices = getattr(ours, name)(queries, *[*options.values()][:1], return_distance=False)
         np.testing.assert_array_equal(np.hstack(indices), np.hstack(due[1]))
         size = dict([*options.items()][:1])
@@ -82,13 +83,13 @@ def assert_same_answers(ours, theirs, queries):
             )
 
 
-@pytest.mark.parametrize("has_queries", [True, False])
+@pytest.mark.parametrize("asked", ["queries", "none", "the points"])
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda options: str(options)[:40])
-def test_at_recall_one_it_gives_scikit_learns_answers(options, has_queries):
+def test_at_recall_one_it_gives_scikit_learns_answers(options, asked):
     points, queries = np.split(points_for(options.get("metric"), 230), [200])
     ours = NearestNeighbors(recall=1, **options).fit(points)
     theirs = neighbors.NearestNeighbors(**options).fit(points)
-    assert_same_answers(ours, theirs, queries if has_queries else None)
+    assert_same_answers(ours, theirs, {"queries": queries, "the points": points.copy()}.get(asked))
     assert ours.n_samples_fit_ == theirs.n_samples_fit_
     if "metric" not in options:
         assert ours.effective_metric_ == theirs.effective_metric_
