@@ -94,6 +94,8 @@ class JobRuns:
 
     @property
     def _norm(self) -> list[str]:
+        if self.case.metric:
+            return ["--metric", self.case.metric]
         return ["--norm", self.case.norm, "--p", f"{self.case.p:g}"]
 
     @property
@@ -143,7 +145,7 @@ def job_runs(
         if counts and holds_out:
             queries, base = np.split(base, [max(counts)])
             np.save(data := folder / "base.npy", base)
-        space, points = space_for(base, norm=case.norm, p=case.p)
+        space, points = space_for(base, norm=case.norm, p=case.p, metric=case.metric)
         if counts is None:
             rows = np.random.default_rng(0).permutation(len(points))[:_SCORED]
             job = WholeJob.of(space, points, None, rows, JOIN_K)

@@ -27,6 +27,7 @@ class Case(NamedTuple):
     p: float
     norm: str = "lp"
     calibrated: bool = False
+    metric: str | None = None
 
     @property
     def k(self) -> int:
@@ -47,7 +48,7 @@ class Case(NamedTuple):
     def __str__(self) -> str:
         words = [
             f"`{self.data}`" + (" as 28 x 28" if self.shape else ""),
-            f"p={self.p:g}" if self.norm == "lp" else f"Schatten p={self.p:g}",
+            self.metric or (f"p={self.p:g}" if self.norm == "lp" else f"Schatten p={self.p:g}"),
         ]
         return ", ".join(words + ["k=1"] * (self.k == 1) + ["calibrated"] * self.calibrated)
 

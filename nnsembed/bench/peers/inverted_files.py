@@ -124,10 +124,15 @@ class FaissIvfPq(FaissIvfFlat):
     def _untrained(self) -> Any:
         import faiss
 
-        index: Any = faiss.index_factory(self.subspaces * self.columns, self.layout)
+        index: Any = faiss.index_factory(self.subspaces * self.columns, self.layout, self._metric())
         index.pq.cp.niter, index.pq.cp.min_points_per_centroid = 2 * _KMEANS_ROUNDS, 1
         index.pq.cp.max_points_per_centroid = _FEWEST_TRAINING_POINTS // _CODES_PER_SUBSPACE
         return index
+
+    def _metric(self) -> int:
+        import faiss
+
+        return faiss.METRIC_L2
 
 
 class IvfRabitq(InvertedFile):
