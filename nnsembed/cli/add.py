@@ -56,7 +56,7 @@ def command(
             if keys is None and reading.group_column is not None and table.values.shape[0]:
                 raise DataError(
                     f"there is no column {reading.group_column!r}, which held the index's groups: "
-                    "add it, or pass --group-column or --groups"
+                    "add it, or pass --groups or --group-column"
                 )
             ids = index.add(
                 table.values, labels=names, groups=keys, replace=replace, threads=threads

@@ -132,7 +132,7 @@ def test_degrees_draw_a_warning():
         nnsembed.build([[48.9, 2.3], [51.5, 0]], metric="haversine")
 
 
-def test_only_a_mapped_metric_shuts_out_earlier_releases(tmp_path):
+def test_only_a_mapped_metric_is_a_feature_of_the_file(tmp_path):
     for metric, features in ("manhattan", []), ("cosine", ["metric"]):
         nnsembed.build(POINTS, metric=metric).save(tmp_path / "index")
         assert read_document(tmp_path / "index", {"nnsembed-index": 3})["features"] == features

@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support import cli
-from support.oracles import assert_same, distance_table, recall
+from support import cli, named_metrics
+from support.oracles import assert_exact, assert_same, distance_table, recall
 from support.samples import classes, gaussian, matrices_of
 from support.shards import LoopbackCluster, closed_port, contents_of, shard_files, wait_until
 
@@ -56,6 +56,20 @@ def test_a_cluster_answers_like_one_machine(cluster, local):
     assert there.info() == here.info()
     with pytest.raises(nnsembed.UsageError, match=r"^near needs an index with a radius"):
         there.query(QUERIES, near=True)
+
+
+@pytest.mark.parametrize("metric", ["inner-product", "mahalanobis"])
+def test_a_metric_travels_to_the_workers(cluster, tmp_path, metric):
+    options = {"shards": 3, "output": tmp_path / "index", "scheduler": cluster.address}
+    index = nnsembed.build(POINTS, metric=metric, expect=1000, **options)
+    table = named_metrics.distance_table(metric, QUERIES, POINTS, POINTS.astype(float))
+    assert_exact(index.query(QUERIES, exact=True), table)
+
+
+def test_a_workers_error_names_flags_for_a_command(cluster, local, tmp_path):
+    np.save(queries := tmp_path / "queries.npy", QUERIES)
+    outcome = cli.run("query", local, queries, "--near", "--scheduler", cluster.address)
+    assert "--near needs an index with a radius" in outcome.refusal(2)
 
 
 @pytest.mark.parametrize("view", [lambda mapped: mapped[10:], lambda mapped: mapped[::-2, :, 1:]])
