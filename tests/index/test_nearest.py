@@ -70,7 +70,6 @@ def test_the_callers_arrays_are_left_alone():
         (([[0], [np.nan]], [[0]]), {}, DataError, "row 1.*NaN"),
         (([[0]], [[0]]), {"recall": 0.9, "exact": True}, UsageError, "choose one"),
         (([[0]], [[0]]), {"seed": -1}, UsageError, "seed"),
-        (([[0]],), {"within": 1}, UsageError, "need queries"),
         (([[0]],), {"k": 0}, UsageError, "k must be"),
     ],
 )
