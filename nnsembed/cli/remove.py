@@ -4,10 +4,9 @@ import click
 import numpy as np
 
 from nnsembed.cli import logs, options
-from nnsembed.cli.inputs import by_option, read_selection, updating
+from nnsembed.cli.inputs import by_option, note_hidden_points, read_selection, updating
 from nnsembed.errors import UsageError
 from nnsembed.index import Index
-from nnsembed.index.snapshot import Snapshot
 from nnsembed.storage.mapping import input_name
 
 
@@ -38,11 +37,8 @@ def command(path: str, ids: str, by: str | None, ignore_missing: bool, threads: 
             kind = "labels" if isinstance(selection, list) else "ids"
             index.remove(selection, by=kind, ignore_missing=ignore_missing, threads=threads)
     logs.tell_terminal(f"Removed {before - len(index):,} of {before:,} points.")
-    if len(index) < before and any(index._ask(Snapshot.hides_removed_rows)):
-        logs.note(
-            "removed points are never returned, but stay in the shards' files until those are "
-            "rewritten: `nnsembed compact` erases them now"
-        )
+    if len(index) < before:
+        note_hidden_points(index, "removed")
 
 
 def _refuse_a_guess(source: str, selection: np.ndarray | list[str], index: Index) -> None:
