@@ -13,7 +13,7 @@ SOURCES := pyproject.toml nnsembed/_native/CMakeLists.txt $(NATIVE) $(shell find
 SANITIZED := build/sanitized
 CLANG ?= clang++-14
 
-.PHONY: demo dev test floors lint sanitize clang arm wheel bench clean
+.PHONY: demo dev test floors clients lint sanitize clang arm wheel bench clean
 
 demo: $(VENV)/.installed
 	$(BIN)/nnsembed build sample_data/fashion.npy --norm lp --p 4 -o demo.msgpack
@@ -26,6 +26,11 @@ test: $(VENV)/.installed $(VENV)/.extra-test
 # Those have wheels for Python 3.11, but not for the newest.
 floors: build/floors.txt
 	PIP_CONSTRAINT=$(abspath $<) $(MAKE) VENV=$(FLOORS_VENV) test
+
+# The recipes for scanpy, UMAP and openTSNE, whose requirements would hold other packages back.
+clients:
+	$(MAKE) VENV=build/clients $(addprefix build/clients/.,installed extra-clients)
+	build/clients/bin/pytest tests/clients
 
 # An editable install of its own, so that `make test` still checks what a user would get.
 dev:

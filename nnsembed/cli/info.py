@@ -10,9 +10,8 @@ import click
 import nnsembed
 from nnsembed.cli import logs
 from nnsembed.limits import readable_size
-
-Facts = dict[str, Any]
-Line = tuple[str, str]  # It holds a heading, and the text beside it.
+from nnsembed.methods import REGISTRY
+from nnsembed.model.summary import Facts, Line, model_lines, norm_name, trees_text
 
 _NAMES_OF_NORMS = "euclidean", "manhattan", "chebyshev", "minkowski"
 _TRANSFORMS = {
@@ -88,61 +87,26 @@ def _contents(facts: Facts) -> Iterator[Line]:
 def _distance(facts: Facts) -> str:
     if facts.get("metric") not in (None, *_NAMES_OF_NORMS):
         return facts["metric"]
-    name = _norm(facts["norm"], float(facts["p"]))
+    name = norm_name(facts["norm"], float(facts["p"]))
     return f"weighted {name}" if facts["weighted"] else name
-
-
-def _norm(name: str, p: float) -> str:
-    spellings = {"lp": "l_{:g}", "schatten": "Schatten-{:g}", "riemann": "riemann, with p={:g}"}
-    return spellings[name].format(p)
 
 
 def _methods(facts: Facts) -> Iterator[Line]:
     yield "method", facts["method"]
     if reason := facts.get("reason"):
         yield "reason", reason
-    if ivf := facts.get("ivf"):
-        text = f"{ivf['lists']:,} lists, and product codes of {ivf['subspaces']:,} x 4 bits"
-        if ivf["mazur_exponent"] != 2:
-            text += f"; the lists are cut on the Mazur map from l_{ivf['mazur_exponent']:g}"
-        yield "ivf", text
-    if (graph := facts.get("graph")) and graph["codes"] != "none":
-        yield "graph", f"{graph['codes']} codes, and a mean degree of {graph['mean_degree']:.1f}"
-    is_searched = _descends_trees(facts.get("calibration", {}))
-    if is_searched:
-        yield "forest", _forest(facts["forest"])
-    if is_searched or "trees" in (facts["guarantee"] or ()):
-        yield from _embedding(facts["norm"], facts["embedding"])
-
-
-def _descends_trees(calibration: Facts) -> bool:
-    """Every dense index stores a forest, but most never search it."""
-    plans = (each.values() for each in calibration.values() if isinstance(each, dict))
-    return any(str(plan).startswith("forest") for each in plans for plan in each)
-
-
-def _forest(forest: Facts) -> str:
-    trees = f"{forest['trees']:,} tree{'s' * (forest['trees'] != 1)}"
-    return f"{trees}, with {forest['mean_leaf_size']:.1f} points in the average leaf"
-
-
-def _embedding(norm: str, embedding: Facts) -> Iterator[Line]:
-    power = embedding["snowflake"]
-    bound = f"{embedding['stretch']:.3g} d" + (f"^{power:g}" if power != 1 else "")
-    source = _norm(norm, embedding["exponent"])
-    yield "embedding", f"the Mazur map from {source}, which takes a distance d to at most {bound}"
-    if norm != "lp" and (residual := embedding["shift_residual"]) is not None:
-        yield "", f"its shift has a residual of {residual:.2g}"
+    yield from ((kind.name, text) for kind in REGISTRY if (text := kind.summary(facts)))
+    yield from model_lines(facts)
 
 
 def _guarantee(guarantee: Facts | None) -> Iterator[Line]:
     if not guarantee:
         return
     yield "guarantee", guarantee["promise"]
-    if guarantee.get("method") == "scan":
+    if "method" in guarantee and "trees" not in guarantee:
         yield "", "an exact search keeps it, as that is cheaper than a forest"
     if "trees" in guarantee:
-        yield "", f"it is kept by {_forest(guarantee)}"
+        yield "", f"it is kept by {trees_text(guarantee)}"
     if guarantee.get("regions", 1) > 1:
         yield "", f"the points lie in {guarantee['regions']:,} regions, each with its own embedding"
     if evaluations := guarantee.get("expected_distance_evaluations"):

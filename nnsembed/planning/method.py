@@ -127,6 +127,11 @@ class Method(ABC):
         """Give its entries of `info`, also if it was not built. The `bytes` of all are summed."""
         return {}
 
+    @classmethod
+    def summary(cls, facts: dict[str, Any]) -> str | None:
+        """Put its entries of `info` into a line for a reader, if it was built."""
+        return None
+
     def typical_distances(self) -> "list[TypicalDistance] | None":
         """Report how far the neighbours lay, if the build has measured that anyway."""
         return None

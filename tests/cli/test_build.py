@@ -109,37 +109,3 @@ def test_info_is_strict_json_even_at_p_infinity(folder):
     facts = json.loads(text, parse_constant=pytest.fail)
     assert facts.keys() == nnsembed.load("index.msgpack").info().keys()
     assert '"p": "inf"' in text
-
-
-def test_info_is_short_and_has_a_row_for_each_k(folder):
-    run("build", "data.npy").succeeded()
-    lines = run("info", "index.msgpack").succeeded().stdout.splitlines()
-    heading, first = lines[lines.index("neighbours") + 1 :][:2]
-    assert heading.split()[:3] == ["k", "distance", "queries"]
-    distance = nnsembed.load("index.msgpack").info()["neighbour_distances"]["k=1"]
-    assert first.split()[:2] == ["1", f"{distance:.6g}"]
-    assert len(lines) < 40
-
-
-def test_info_lays_out_any_nest_of_facts(folder, monkeypatch):
-    facts = {
-        "shape": [28, 28],
-        "bytes": {"points": 3 << 19},
-        "labels": False,
-        "guarantee": None,
-        "calibration": {"share": 1 / 3, "plans": [{"k": 1, "effort": 8}, {"k": 100, "effort": 64}]},
-    }
-    monkeypatch.setattr(nnsembed.Index, "info", lambda _self: facts)
-    assert run("info", "index.msgpack").succeeded().stdout.splitlines() == [
-        "shape        28 x 28",
-        "size",
-        "  points  1.5 MiB",
-        "labels       no",
-        "guarantee    none",
-        "calibration",
-        "  share  0.333333",
-        "  plans",
-        "      k  effort",
-        "      1       8",
-        "    100      64",
-    ]

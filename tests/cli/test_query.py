@@ -118,15 +118,16 @@ def test_stats_are_one_json_object_with_the_mean_work(small_blocks):
 @pytest.mark.parametrize("flags", [["-k", 300], ["--within", 100]])
 def test_wide_answers_come_in_short_blocks(monkeypatch, flags):
     monkeypatch.setattr(answers, "_BLOCK_CELLS", 3000)
-    block_rows, real_query = [], nnsembed.Index.query
+    monkeypatch.setattr("nnsembed.index.ranges._CELLS", 3000)
+    cells, search = [], nnsembed.Index._search
 
-    def counted(index, block, **search):
-        block_rows.append(len(block))
-        return real_query(index, block, **search)
+    def counted(*arguments, **options):
+        cells.append((found := search(*arguments, **options)).ids.size)
+        return found
 
-    monkeypatch.setattr(nnsembed.Index, "query", counted)
+    monkeypatch.setattr(nnsembed.Index, "_search", counted)
     query("data.npy", *flags, "-o", "out.ivecs").succeeded()
-    assert (sum(block_rows), max(block_rows)) == (300, 10)
+    assert sum(cells) >= 300 * 300 and max(cells) <= 3000
 
 
 def test_a_late_bad_query_is_named_by_its_row_and_no_file_appears(nothing_changes):
@@ -145,7 +146,7 @@ def test_a_wrong_width_prints_nothing_but_the_error():
 
 @pytest.mark.parametrize("output", ["index.msgpack", "queries.npy"])
 def test_results_never_replace_an_input(nothing_changes, output):
-    assert "an input" in query("queries.npy", "-o", output).refusal(2)
+    assert "an input" in query("queries.npy", "-o", output, "--format", "tsv").refusal(2)
 
 
 @pytest.mark.parametrize("command", [["info"], ["query", "queries.npy"], ["add", "queries.npy"]])

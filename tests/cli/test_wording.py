@@ -79,7 +79,7 @@ def test_replacing_notes_the_points_that_stay_in_shards(data, shards):
     command = "add", "index.msgpack", "new.npy", "--replace", "--labels", "-"
     assert "stay" not in run(*command, stdin=b"fresh\n").succeeded().stderr
     said = run(*command, stdin=b"p7\n").succeeded().stderr
-    assert ("replaced points stay in their shards" in said) == bool(shards)
+    assert ("replaced points are never returned" in said) == bool(shards)
 
 
 def test_one_file_over_a_manifest_notes_the_shards_that_are_left():

@@ -146,7 +146,7 @@ def test_top_k_queries_still_work():
         ({"radius": 1, "c": 1}, "c must be"),
         ({"radius": 1, "success": 1}, "success must"),
         ({"radius": 1, "hash": "l3"}, "hash must be"),
-        ({"radius": 1, "hash": "l1", "norm": "schatten", "shape": (1, 1)}, "lp only"),
+        ({"radius": 1, "hash": "l1", "norm": "schatten", "shape": (1, 1)}, "lp' only"),
     ],
 )
 def test_an_impossible_promise_is_refused(options, cause):
