@@ -72,6 +72,18 @@ def scan_plainly(points: Collection, search: _Search, rows: ndarray, /) -> _Foun
 def scan_roughly(
     points: Collection, search: _Search, rows: ndarray, scales: ndarray, unit: float, p: float, /
 ) -> _Found: ...
+def scan_outward(
+    points: Collection,
+    search: _Search,
+    members: _Lists,
+    squares: ndarray,
+    first_round: int,
+    least_yield: float,
+    scales: ndarray,
+    unit: float,
+    p: float,
+    /,
+) -> _Found: ...
 def scan_cells(
     points: Collection,
     search: _Search,

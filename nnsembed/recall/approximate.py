@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -15,9 +15,10 @@ from nnsembed.planning.plans import DEFAULT_K, DEFAULT_RECALL, FEWEST_AUDITED, B
 from nnsembed.recall.audit import Auditor, Ladder
 from nnsembed.recall.curves import Calibration
 from nnsembed.recall.exact import certified, search_in_cache_order, settled, settled_own
-from nnsembed.recall.ranges import first_request, range_search
+from nnsembed.recall.ranges import CrowdedSearch, first_request, range_search
 from nnsembed.recall.ruled import ruled_search
 from nnsembed.recall.top_k import TopK
+from nnsembed.recall.whole_lists import WholeLists
 from nnsembed.spaces import Space
 
 _HEAD_START_GAIN = 4  # An exact search this much dearer than a glance gains by knowing its radius.
@@ -48,6 +49,14 @@ class ApproximateMethod(Method):
     def top_k(self, request: Request, exact: Methods) -> TopK | None:
         """Offer a search for a request with a k and no radius, if its recall is known."""
 
+    def whole_lists(self) -> WholeLists | None:
+        """Offer its lists, if it has any, for ranges that hold many points."""
+        return None
+
+    @cached_property
+    def _whole_lists(self) -> WholeLists | None:
+        return lists if (lists := self.whole_lists()) and lists.is_usable else None
+
     def plan(self, request: Request, earlier: Methods) -> Plan | None:
         exact = earlier.exact
         if request.radius < np.inf and request.c > 1:
@@ -76,13 +85,19 @@ class ApproximateMethod(Method):
         # A request that only `c` binds starts from the default search.
         recall, is_tested = request.recall or DEFAULT_RECALL, request.is_tested or not retries
         request = request._replace(recall=recall, is_tested=is_tested)
-        offer = partial(method._search_without_rule, exact)
+        lists = self._whole_lists if is_tested and not request.k else None
+        crowded = partial(lists.search, factor=factor) if lists else None
+        offer = partial(method._search_without_rule, exact, crowded)
         return ruled_search(offer, exact, request) if request.rule else offer(request)
 
-    def _search_without_rule(self, exact: Methods, request: Request) -> TopK | None:
+    def _search_without_rule(
+        self, exact: Methods, crowded: CrowdedSearch | None, request: Request
+    ) -> TopK | None:
         if request.radius == np.inf:
             return self.top_k(request, exact)
-        return range_search(partial(self.top_k, exact=exact), self.calibration, exact, request)
+        return range_search(
+            partial(self.top_k, exact=exact), crowded, self.calibration, exact, request
+        )
 
     def _cautious(self, usual: TopK, request: Request, exact: Methods) -> TopK:
         """Widen the search as far as the budget goes, for queries that no audit will check."""
@@ -99,7 +114,7 @@ class ApproximateMethod(Method):
         self, usual: TopK, unaudited: TopK, exact: Methods, request: Request, batch: Batch
     ) -> Answers:
         if request.asks_for_recall and len(batch.queries) >= FEWEST_AUDITED:
-            if request.rule:  # Its answers never pass as familiar.
+            if request.rule or request.radius < np.inf:  # See `_is_familiar`.
                 request = request._replace(is_tested=True)
                 usual = self._search_at(request, exact, request.boost) or usual
             ladder = self._ladder(usual, exact, request)
@@ -126,8 +141,11 @@ class ApproximateMethod(Method):
         return self._search_at(first, exact, request.boost)
 
     def _is_familiar(self, request: Request, distances: np.ndarray) -> bool:
-        """No calibration speaks for the points that a rule has picked."""
-        return not request.rule and self.calibration.is_like(distances, request.share)
+        """No calibration speaks for the points that a rule has picked, or for crowded ranges."""
+        is_crowded = request.radius < np.inf and np.median(distances[:, -1]) <= request.radius
+        return not (request.rule or is_crowded) and self.calibration.is_like(
+            distances, request.share
+        )
 
     def _search_exactly(self, exact: Methods, request: Request, batch: Batch) -> Answers:
         return (self._head_start(exact, request) or exact.plan(request)).run(batch)

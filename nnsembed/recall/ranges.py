@@ -2,7 +2,7 @@
 
 One search asks for more points than a typical query has in range. If they all are, their distances
 foretell how many more there will be, and the query goes straight to a search that wide or to an
-exact method, whichever is cheaper.
+exact method, whichever is cheaper. Under an audit it has its nearest lists measured instead.
 """
 
 import math
@@ -21,21 +21,29 @@ from nnsembed.spaces.collection import ROUNDED_UP
 _ROOM = 1.5  # A list has so many places for each point expected, as misses gather at its far end.
 _FEWEST = 8
 
+# It finds all the points in range, however many they are. Only an audit can vouch for its recall.
+CrowdedSearch = Callable[[Request, Batch], Tentative]
+
 
 def range_search(
     top_k: Callable[[Request], TopK | None],
+    crowded: CrowdedSearch | None,
     calibration: Calibration,
     exact: Methods,
     request: Request,
 ) -> TopK | None:
     first = first_request(calibration, request)
+    if crowded:
+        # The list has room to spare, but only the points in range need to be found.
+        typical = math.ceil(calibration.rank_at(request.radius))
+        if (effort := calibration.effort_for(typical, request.recall)) < math.inf:
+            first = first._replace(effort=math.ceil(effort))
     if (search := top_k(first)) is None:
         return None
 
-    def run(batch: Batch) -> Tentative:
-        answers, doubtful = search.run(batch).flagged()
-        radii = batch.radii_within(request.radius)
-        is_full = ~doubtful & _may_have_more(answers, radii, request)
+    def widened(batch: Batch, found: Tentative, is_full: np.ndarray) -> Tentative:
+        (answers, doubtful), radii = found.flagged(), batch.radii_within(request.radius)
+        is_full = is_full & ~doubtful
         counts = _foretold_counts(answers.distances[is_full], radii[is_full], calibration.growth)
         for count in np.unique(counts).tolist():
             asked, chosen = _for_count(request, count), np.flatnonzero(is_full)[counts == count]
@@ -43,14 +51,26 @@ def range_search(
             # The wider search may still fall short, so it must promise a good saving.
             wider = top_k(asked)
             if wider and (exact.forced or wider.cost < exact.plan(asked).cost / 2):
-                found, unsure = wider.run(batch.only(chosen)).flagged()
-                doubtful[chosen] = unsure | _may_have_more(found, radii[chosen], request)
-                answers = answers.replaced(chosen, found)
+                better, unsure = wider.run(batch.only(chosen)).flagged()
+                doubtful[chosen] = unsure | _may_have_more(better, radii[chosen], request)
+                answers = answers.replaced(chosen, better)
+        return Tentative(answers, doubtful)
+
+    def run(batch: Batch) -> Tentative:
+        (answers, doubtful), radii = search.run(batch).flagged(), batch.radii_within(request.radius)
+        is_full = _may_have_more(answers, radii, request)
+        if not crowded:
+            answers, doubtful = widened(batch, Tentative(answers, doubtful), is_full).flagged()
+        elif (again := is_full | doubtful).any():
+            better, doubtful[again] = crowded(request, batch.only(again)).flagged()
+            answers = answers.replaced(again, better)
         # Only the metric can say whether rounding has put a point just beyond the radius.
         beyond = answers.distances > radii[:, None]
         doubtful |= (beyond & (answers.distances / ROUNDED_UP <= radii[:, None])).any(axis=1)
-        answers = settled(exact, request, batch, Tentative(answers.keep(~beyond), doubtful))
-        return Tentative(answers.keep(answers.rows != NONE), None)
+        answers.rows[beyond], answers.distances[beyond] = NONE, np.inf
+        rows, distances, work = settled(exact, request, batch, Tentative(answers, doubtful))
+        width = np.count_nonzero((rows != NONE).any(axis=0))
+        return Tentative(Answers(rows[:, :width], distances[:, :width], work), None)
 
     # An exact plan is priced for a typical k, so this one is given the same share of that price.
     cost = search.cost / exact.plan(first).cost * exact.plan(request).cost

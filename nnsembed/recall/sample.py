@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnsembed.arrays import Answers
+from nnsembed.arrays import NONE, Answers
 from nnsembed.planning.plans import Batch, Plan, Request
 from nnsembed.recall.estimate import RecallEstimate, hits_and_dues
 
@@ -53,6 +53,8 @@ class Sample:
         count, k = len(found.rows), self._request.k
         self._extend(found)
         hits, dues = hits_and_dues(found.distances, self._truth.distances[:count])
+        if cap := self._request.cap:  # A query that has reached it will be asked again.
+            hits, dues = (each * ((found.rows != NONE).sum(axis=1) < cap) for each in (hits, dues))
         weights = np.where(np.arange(count) < len(self.exact.rows), 1, 1 / (1 - unseen))
         hits = np.maximum(0, dues - weights * (dues - hits))
         # Where earlier segments leave few neighbours to this one, its misses count for little.

@@ -1,12 +1,10 @@
 """Bounds that need no codes: distances in float32, for a batch of vectors."""
 
-from typing import Any
-
 import numpy as np
 
 from nnsembed import _native, costs
-from nnsembed.spaces import LpSpace
 from nnsembed.spaces.collection import Collection
+from nnsembed.spaces.lp import LpSpace
 
 _LONGEST_ROW = 1 << 12  # the rounding of a float32 sum then stays within the kernel's margin
 
@@ -21,8 +19,8 @@ def rough_cost(collection: Collection, queries: float) -> float:
     return costs.NS_PER_TILED_PAIR + term * width + converting / queries
 
 
-def aimed_at(collection: Collection, queries: np.ndarray) -> tuple[Any, ...]:
-    """The kernel and its arguments. The unit brings typical gaps near 1, so powers stay floats."""
+def scaling_for(collection: Collection, queries: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Return scales, a unit and p. The unit brings typical gaps near 1, so powers stay floats."""
     space, points = collection.space, collection.points
     assert isinstance(space, LpSpace)
     scales = np.ones(space.shape) if space.column_scales is None else space.column_scales
@@ -33,4 +31,4 @@ def aimed_at(collection: Collection, queries: np.ndarray) -> tuple[Any, ...]:
         scaled = np.append(scales[scales > 0], 1) * unit
     if not 1e-300 < scaled.min() <= scaled.max() < 1e300:
         unit = 1.0
-    return _native.kernels.scan_roughly, scales * unit, float(unit), float(space.p)
+    return scales * unit, float(unit), float(space.p)

@@ -5,12 +5,12 @@ import pytest
 from support import oracles
 from support.samples import VECTOR_DTYPES, gaussian, matrices_of, vectors_of
 
+from nnsembed import _native
 from nnsembed.methods.boxes.keys import Keys
 from nnsembed.methods.boxes.search import Boxes
-from nnsembed.methods.scan import rough
 from nnsembed.methods.scan.search import Scan
 from nnsembed.neighbours import Neighbours
-from nnsembed.spaces import space_for
+from nnsembed.spaces import rough, space_for
 from nnsembed.spaces.collection import Collection
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,7 +34,7 @@ def searcher(method, points, p, weights=None):
     if method == "rough":
 
         def search(queries, *request):
-            kernel, *arguments = rough.aimed_at(collection, queries)
+            kernel, arguments = _native.kernels.scan_roughly, rough.scaling_for(collection, queries)
             return collection.search(kernel, queries, *request, collection.rows, *arguments)[0]
 
         return search

@@ -100,6 +100,17 @@ def test_tables_for_p_find_more_of_its_neighbours_than_squares_do(p):
     assert suited > 1.15 * plain
 
 
+def test_a_bitmap_hides_members_and_the_lists_that_it_leaves_empty(case):
+    codes, file, queries = case
+    allowed = (file.assignments() % 4 == 1) & (np.arange(len(codes)) % 2 == 0)
+    bits = allowed[file.members] & (file.members != NONE)
+    bitmap = np.packbits(bits, axis=1, bitorder="little").view(np.uint64).ravel()
+    nearby = file.scan(queries, no_levels(queries), 1, 5, bitmap)
+    assert (nearby != NONE).all() and allowed[nearby].all()
+    for found in file.scan(queries, no_levels(queries), 1000, len(codes), bitmap):
+        np.testing.assert_array_equal(np.sort(found[found != NONE]), np.flatnonzero(allowed))
+
+
 def test_no_query_s_entry_points_depend_on_the_others(case):
     _, file, queries = case
     together = file.scan(queries, no_levels(queries), 4, 20)

@@ -3,6 +3,7 @@
 
 #include "scan/cell_bounds.hpp"
 #include "scan/moments.hpp"
+#include "scan/outward.hpp"
 #include "scan/rough.hpp"
 #include "scan/scan.hpp"
 #include "scan/steps.hpp"
@@ -150,27 +151,50 @@ nb::tuple scan_moments(const Collection& collection, const SearchArrays& arrays,
   return search.results();
 }
 
-// Gives consider(rows, each query's nearest) the allowed rows, a tile at a time.
-void scan_tiles(Search& search, std::span<const int32_t> rows, size_t tile, auto consider) {
-  std::vector<Nearest> nearest = search.nearest_of_each();
+// Gives consider(rows) the allowed rows, a tile at a time.
+void scan_tiles(const Search& search, std::span<const int32_t> rows, size_t tile, auto consider) {
   std::vector<int32_t> admitted;
   for (size_t next = 0; next < rows.size() && search.size();) {
     for (admitted.clear(); next < rows.size() && admitted.size() < tile; ++next) {
       if (search.shared_filter().admits(rows[next])) admitted.push_back(rows[next]);
     }
-    if (!admitted.empty()) consider(admitted, std::span(nearest));
+    if (!admitted.empty()) consider(admitted);
   }
-  for (Nearest& each : nearest) search.finish(each);
 }
 
 nb::tuple scan_plainly(const Collection& collection, const SearchArrays& arrays,
                        const Row<const int32_t>& rows) {
   Search search(collection, arrays);
   without_gil([&] {
+    std::vector<Nearest> nearest = search.nearest_of_each();
     const size_t tile = larger(size_t{96}, (1 << 15) / collection.points.width());
-    scan_tiles(search, view(rows), tile, [](const auto& some, auto nearest) {
+    scan_tiles(search, view(rows), tile, [&](const auto& some) {
       for (Nearest& each : nearest) each.consider(some);
     });
+    for (Nearest& each : nearest) search.finish(each);
+  });
+  return search.results();
+}
+
+// Calls use(scan, each query's nearest), where scan(rows, some queries) offers them those rows.
+nb::tuple search_roughly(const Collection& collection, const SearchArrays& arrays,
+                         const Row<const double>& scales, double unit, double p, auto use) {
+  constexpr size_t kFewestToConvert = 3;  // Fewer queries would not repay a tile in float32.
+  Search search(collection, arrays);
+  const Matrix<const double> queries = view(std::get<0>(arrays));
+  require_shapes(scales.size() == collection.points.width() && scales.size() == queries.columns);
+  without_gil([&] {
+    std::vector<Nearest> nearest = search.nearest_of_each();
+    RoughScan rough(collection.points, queries, view(scales), unit, RoughPower(p));
+    const size_t tile = larger(size_t{64}, (1 << 17) / padded<float>(scales.size()));
+    const auto scan = [&](std::span<const int32_t> rows, std::span<const int32_t> some) {
+      scan_tiles(search, rows, tile, [&](const auto& admitted) {
+        if (some.size() >= kFewestToConvert) return rough.consider(admitted, some, nearest);
+        for (const int32_t query : some) nearest[query].consider(admitted);
+      });
+    };
+    use(scan, std::span<const Nearest>(nearest));
+    for (Nearest& each : nearest) search.finish(each);
   });
   return search.results();
 }
@@ -178,16 +202,25 @@ nb::tuple scan_plainly(const Collection& collection, const SearchArrays& arrays,
 nb::tuple scan_roughly(const Collection& collection, const SearchArrays& arrays,
                        const Row<const int32_t>& rows, const Row<const double>& scales, double unit,
                        double p) {
-  Search search(collection, arrays);
-  const Matrix<const double> queries = view(std::get<0>(arrays));
-  require_shapes(scales.size() == collection.points.width() && scales.size() == queries.columns);
-  without_gil([&] {
-    RoughScan rough(collection.points, queries, view(scales), unit, RoughPower(p));
-    const size_t tile = larger(size_t{64}, (1 << 17) / padded<float>(scales.size()));
-    scan_tiles(search, view(rows), tile,
-               [&](const auto& some, auto nearest) { rough.consider(some, nearest); });
+  return search_roughly(collection, arrays, scales, unit, p, [&](auto scan, auto nearest) {
+    std::vector<int32_t> everyone(nearest.size());
+    std::iota(everyone.begin(), everyone.end(), 0);
+    scan(view(rows), everyone);
   });
-  return search.results();
+}
+
+// No row may stand in two lists.
+nb::tuple scan_outward(const Collection& collection, const SearchArrays& arrays,
+                       const ListArrays& members, const Table<const float>& squares,
+                       size_t first_round, double least_yield, const Row<const double>& scales,
+                       double unit, double p) {
+  const Lists rows = view(members);
+  require_shapes(squares.shape(0) == std::get<0>(arrays).shape(0) && rows.size() > 0 &&
+                 squares.shape(1) == rows.size() && first_round > 0);
+  const Outward outward{view(squares), first_round, least_yield};
+  return search_roughly(collection, arrays, scales, unit, p, [&](auto scan, auto nearest) {
+    outward.run(nearest, [&](size_t list, auto some) { scan(rows.at(list), some); });
+  });
 }
 
 }  // namespace
@@ -200,6 +233,7 @@ void bind_scan(nb::module_& module) {
   define(module, "scan_moments", scan_moments);
   define(module, "scan_plainly", scan_plainly);
   define(module, "scan_roughly", scan_roughly);
+  define(module, "scan_outward", scan_outward);
 }
 
 }  // namespace nnsembed

@@ -50,19 +50,25 @@ class RoughScan {
     }
   }
 
-  void consider(std::span<const int32_t> rows, std::span<Nearest> nearest) {
+  // Offers the rows to some of the queries. `nearest` has an entry for every query.
+  void consider(std::span<const int32_t> rows, std::span<const int32_t> some,
+                std::span<Nearest> nearest) {
     tile_.resize(rows.size());
     points_.for_each(rows, [&](size_t place, int32_t row) {
       tile_.set(place, [&](double* to) { points_.read(row, to); });
     });
     const size_t stride = padded<float>(rows.size());
     totals_.resize(kQueries * stride);
-    for (size_t first = 0; first < nearest.size(); first += kQueries) {
+    for (size_t turn = 0; turn * kQueries < some.size(); ++turn) {
+      const std::span<const int32_t> few = block_of(some, turn, kQueries);
+      const float* queries[kQueries];
+      for (size_t at = 0; at < kQueries; ++at)
+        queries[at] = queries_[few[smaller(at, few.size() - 1)]];
       power_.visit([&](auto power) {
-        for (size_t row = 0; row < rows.size(); row += 4) compare(power, first, row, stride);
+        for (size_t row = 0; row < rows.size(); row += 4) compare(power, queries, row, stride);
       });
-      for (size_t query = first; query < smaller(first + kQueries, nearest.size()); ++query) {
-        const std::span<const float> totals(&totals_[(query - first) * stride], rows.size());
+      for (size_t at = 0; const size_t query : few) {
+        const std::span<const float> totals(&totals_[at++ * stride], rows.size());
         // The likeliest go first, and their distances then rule out the rest.
         Nearest& own = nearest[query];
         const float likely = own.limit < kInfinity ? -1 : above_lowest(totals, own.k());
@@ -80,15 +86,14 @@ class RoughScan {
   static constexpr float kEverything = std::numeric_limits<float>::infinity();
 
   template <class Power>
-  void compare(Power power, size_t first, size_t row, size_t stride) {
+  void compare(Power power, const float* const* queries, size_t row, size_t stride) {
     f32v sums[kQueries][4] = {};
-    const float *const queries = queries_[first], *const points = tile_[row];
+    const float* const points = tile_[row];
     const size_t width = tile_.stride();
     for (size_t at = 0; at < width; at += kLanes<float>) {
 #pragma GCC unroll 16
       for (size_t pair = 0; pair < 4 * kQueries; ++pair) {
-        const f32v gaps =
-            load(points + pair % 4 * width + at) - load(queries + pair / 4 * width + at);
+        const f32v gaps = load(points + pair % 4 * width + at) - load(queries[pair / 4] + at);
         sums[pair / 4][pair % 4] = Power::join(sums[pair / 4][pair % 4], power(gaps));
       }
     }

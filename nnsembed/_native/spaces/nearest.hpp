@@ -60,6 +60,7 @@ class Nearest final : public Sink {
   }
 
   size_t k() const { return wanted; }
+  size_t size() const { return found_.size(); }
   bool is_full() const { return (rules_.keeps_one_per_group ? groups_ : found_.size()) == wanted; }
   bool keeps_one_per_group() const { return rules_.keeps_one_per_group; }
   const Filter& filter() const { return filter_; }

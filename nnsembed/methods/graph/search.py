@@ -9,6 +9,7 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.methods.graph import building, migration, tuning
+from nnsembed.methods.graph.inverted_file import squared_distances
 from nnsembed.methods.graph.own_points import search_own_points
 from nnsembed.methods.graph.settings import Settings
 from nnsembed.methods.graph.walker import Walker, descending_cost, visiting_cost
@@ -20,6 +21,7 @@ from nnsembed.recall.calibration import calibration_cost, find_truths
 from nnsembed.recall.curves import Calibration
 from nnsembed.recall.doubt import NO_REACH
 from nnsembed.recall.top_k import TopK
+from nnsembed.recall.whole_lists import WholeLists
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 
@@ -102,6 +104,15 @@ class GraphSearch(ApproximateMethod):
         return search._replace(
             run_own=partial(search_own_points, walker, growth, rival, request, setting)
         )
+
+    def whole_lists(self) -> WholeLists | None:
+        if not (file := self.walker.inverted_file):
+            return None
+
+        def squares(queries: np.ndarray) -> np.ndarray:
+            return squared_distances(self.walker.quantizer.encode(queries)[0], file.centres)
+
+        return WholeLists(self.collection, file.sizes, file.members, squares)
 
     def widened(self, factor: float, retries: bool) -> Self:
         coverage = self.coverage and self.coverage.widened(factor, 1, 0, retries)
@@ -187,6 +198,12 @@ class GraphSearch(ApproximateMethod):
                 "mean_degree": float((graph.edges >= 0).sum() / collection.vertices),
             },
         }
+
+    @classmethod
+    def summary(cls, facts: dict[str, Any]) -> str | None:
+        if not (own := facts.get(cls.name)) or own["codes"] == "none":
+            return None
+        return f"{own['codes']} codes, and a mean degree of {own['mean_degree']:.1f}"
 
 
 def _linking_cost(collection: Collection) -> float:

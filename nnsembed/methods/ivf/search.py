@@ -28,6 +28,7 @@ from nnsembed.recall.curves import Calibration, Curve
 from nnsembed.recall.doubt import NO_REACH, Reach, doubts
 from nnsembed.recall.top_k import Tentative, TopK, tentative_in_blocks
 from nnsembed.recall.truth import Truth
+from nnsembed.recall.whole_lists import WholeLists
 from nnsembed.spaces import Space
 from nnsembed.spaces.collection import Collection
 
@@ -144,6 +145,14 @@ class IvfSearch(ApproximateMethod):
             None,
             run_own,
         )
+
+    def whole_lists(self) -> WholeLists:
+        lists, quantizer = self.lists, self.lists.quantizer
+
+        def squares(queries: np.ndarray) -> np.ndarray:
+            return quantizer.router.leaf_distances(quantizer.coordinates.table_of(queries))
+
+        return WholeLists(self.collection, lists.sizes, lists.members, squares)
 
     def glance(self, k: int) -> Plan:
         setting = _Setting(k, 4.0, min(self.collection.vertices, 3 * k + 8))
@@ -296,6 +305,15 @@ class IvfSearch(ApproximateMethod):
             "subspaces": len(lists.quantizer.codebook.columns),
         }
         return {"bytes": {cls.name: lists.nbytes}, cls.name: facts}
+
+    @classmethod
+    def summary(cls, facts: dict[str, Any]) -> str | None:
+        if not (own := facts.get(cls.name)):
+            return None
+        text = f"{own['lists']:,} lists, and product codes of {own['subspaces']:,} x 4 bits"
+        if own["mazur_exponent"] != 2:
+            text += f"; the lists are cut on the Mazur map from l_{own['mazur_exponent']:g}"
+        return text
 
 
 def _answered(builder: Builder) -> tuple[np.ndarray, np.ndarray] | None:

@@ -10,7 +10,6 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.arrays import NO_COPIES, Answers
-from nnsembed.methods.scan import rough
 from nnsembed.methods.scan.members import search_members
 from nnsembed.methods.scan.moments import Triangles
 from nnsembed.methods.scan.scalar_codes import ScalarCodes
@@ -20,6 +19,7 @@ from nnsembed.planning.job import Job
 from nnsembed.planning.method import Builder, Estimate, Method, Methods, Site
 from nnsembed.planning.plans import DEFAULT_K, Batch, Plan, Request, in_blocks
 from nnsembed.planning.probes import affordable_probes
+from nnsembed.spaces import rough
 from nnsembed.spaces.collection import Collection
 from nnsembed.spaces.coordinates import Coordinates
 from nnsembed.spaces.rules import Rules
@@ -325,7 +325,10 @@ class Scan(Method):
             lines_per_point = math.ceil(tail_cost / costs.NS_PER_CACHE_LINE)
             kernel, *bounds = self.bounds.aimed_at(queries, lines_per_point, c)
         elif self._is_batch(len(queries)):
-            kernel, *bounds = rough.aimed_at(self.collection, queries)
+            kernel, bounds = (
+                _native.kernels.scan_roughly,
+                [*rough.scaling_for(self.collection, queries)],
+            )
         else:
             kernel, bounds = _native.kernels.scan_plainly, []
         return self.collection.search(
