@@ -15,6 +15,8 @@ from nnsembed.index.inputs import check_input
 from nnsembed.index.on_demand import OnDemand
 from nnsembed.index.options import make_request, whole_number, with_radii
 from nnsembed.parallel import thread_count
+from nnsembed.planning.plans import Request
+from nnsembed.spaces.collection import ROUNDED_UP
 from nnsembed.spaces.metrics import MINKOWSKI, metric_name
 from nnsembed.spaces.values import as_numbers
 
@@ -197,10 +199,20 @@ class NearestNeighbors(_Estimator):
         radii = np.full(len(queries), radius) if np.ndim(radius) == 0 else radius
         request = make_request(None, self.recall, None, False, 0)
         request = with_radii(request, radii, len(queries), space, "radius")
-        found = self._fitted.in_range(queries, request, self._threads)
-        if X is None:
-            return found.keep(found.ids != found.owners())
-        return found
+        if space.metric:  # Its distances are too rough to tell a radius from the next float.
+            found = self._fitted.in_range(queries, request, self._threads)
+        else:
+            found = self._strictly_in_range(queries, request)
+        return found.keep(found.ids != found.owners()) if X is None else found
+
+    def _strictly_in_range(self, queries: Any, request: Request) -> Flat:
+        """An index forgives rounding at the radius, but here the float below it means "less"."""
+        radii = request.askers.radii
+        assert radii is not None
+        with np.errstate(over="ignore"):
+            wider = with_radii(request, radii * ROUNDED_UP, len(radii), self._fitted.recipe.space)
+        found = self._fitted.in_range(queries, wider, self._threads)
+        return found.keep(found.distances <= radii.repeat(found.counts))
 
 
 class NeighborsTransformer(_Transformer):

@@ -120,6 +120,27 @@ def test_each_query_may_have_a_radius_of_its_own():
     np.testing.assert_array_equal(found.toarray(), table <= radii[:, None])
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "chebyshev"])
+def test_the_float_below_a_distance_leaves_that_point_out(metric):
+    points = np.random.default_rng(0).normal(size=(300, 3))
+    search = NearestNeighbors(metric=metric, recall=1).fit(points)
+    third = search.kneighbors(n_neighbors=3)[0][:, -1]
+    for radii, count in (third, 3), (np.nextafter(third, 0), 2):
+        assert {len(row) for row in search.radius_neighbors(radius=radii)[1]} == {count}
+
+
+@pytest.mark.parametrize(
+    ("metric", "spread"), [("seuclidean", np.ones(3)), ("mahalanobis", np.eye(3))]
+)
+@pytest.mark.parametrize("row", [0, 500])
+def test_a_fill_value_costs_the_other_points_no_digits(metric, spread, row):
+    points = np.random.default_rng(0).normal(size=(1000, 3))
+    queries, points[row, 0] = points[1:101] + 0.01, 9.97e36
+    search = NearestNeighbors(metric=metric, metric_params={"V": spread}, recall=1).fit(points)
+    true = np.linalg.norm(queries[:, None] - points, axis=2).argsort()[:, :5]
+    np.testing.assert_array_equal(search.kneighbors(queries)[1], true)
+
+
 def test_a_run_of_single_queries_builds_few_indexes(monkeypatch):
     points, queries = np.split(gaussian(800, 4), [500])
     builds, build = [], Segment.build

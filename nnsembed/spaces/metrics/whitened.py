@@ -15,6 +15,7 @@ from nnsembed.spaces.values import as_numbers
 from nnsembed.storage.container import array_field
 
 _SINGULAR = 1e-13  # A correlation matrix's eigenvalue below this share of the largest is rounding.
+_ROWS_PER_MEDIAN = 64
 _SKEW = 1e-4  # A given matrix may be this asymmetric, or this indefinite, beside its diagonal.
 
 
@@ -28,14 +29,15 @@ class _Whitened(MetricMap):
     whitener: np.ndarray  # It is empty until it has been given or fitted.
 
     def fitted_to(self, blocks: Iterable[np.ndarray]) -> Self:
-        first, count, total, moments = None, 0, np.zeros_like(self.centre), np.float64(0)
+        """The centre is a median, since one wild value would carry a mean far from all points."""
+        medians, count, total, moments = [], 0, np.zeros_like(self.centre), np.float64(0)
         for block in blocks:
-            first = block[0].astype(np.float64) if first is None else first
-            shifted = block - first  # A constant column is then exactly 0.
+            medians.append(_medians(block[:: len(block) // _ROWS_PER_MEDIAN + 1]))
+            shifted = block - medians[0]  # A constant column is then exactly 0.
             count, total = count + len(block), total + shifted.sum(axis=0)
             if not self.whitener.size:
                 moments += self._moments(shifted)
-        centred = replace(self, centre=first + total / count)
+        centred = replace(self, centre=_medians(np.array(medians)))
         if self.whitener.size:
             return centred
         spread = (moments - self._moments(total[None]) / count) / max(1, count - 1)
@@ -147,6 +149,10 @@ class Mahalanobis(_Whitened):
                 "others, or give a covariance with a larger diagonal"
             )
         return scales * vectors / np.sqrt(values)
+
+
+def _medians(rows: np.ndarray) -> np.ndarray:
+    return np.sort(rows, axis=0)[len(rows) // 2].astype(np.float64)
 
 
 def _inverse_deviations(variances: np.ndarray, whose: str) -> np.ndarray:
