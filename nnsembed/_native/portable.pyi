@@ -105,6 +105,21 @@ def scan_steps(
     c: float,
     /,
 ) -> _Found: ...
+def dot_block_bytes(width: int, /) -> int: ...
+def encode_dots(
+    table: ndarray, rows: ndarray, centre: ndarray, scales: ndarray, codes: ndarray, /
+) -> None: ...
+def scan_dots(
+    points: Collection,
+    search: _Search,
+    rows: ndarray,
+    codes: ndarray,
+    centre: ndarray,
+    scales: ndarray,
+    scale: float,
+    c: float,
+    /,
+) -> _Found: ...
 def scan_moments(
     points: Collection,
     search: _Search,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 from support import oracles
 from support.internals import built
 
@@ -103,6 +104,17 @@ def test_sparse_rows_and_transforms_answer(name):
         ratios = np.linalg.eigvals(np.linalg.solve(points[:, None], points)).real
         table = np.linalg.norm(np.log(ratios), axis=2)
     np.testing.assert_allclose(index.query(points).distances, np.sort(table)[:, :10], atol=1e-9)
+
+
+def test_a_metric_s_map_and_the_triangles_of_matrices_answer():
+    index = nnsembed.load(GOLDEN / "index-v3-mahalanobis.msgpack")
+    points = index.points(index.ids)
+    true = np.sort(cdist(points, points, "mahalanobis", VI=np.linalg.inv(np.cov(points.T))))
+    np.testing.assert_allclose(index.query(points).distances, true[:, :10], atol=1e-9)
+    index = nnsembed.load(GOLDEN / "index-v3-triangles.msgpack")
+    assert built(index, "scan").bounds.kind == "triangles"
+    points = index.points(index.ids)
+    oracles.assert_exact(index.query(points[:50]), oracles.distance_table(points[:50], points, 1))
 
 
 def test_pickles_of_the_first_release_load_and_work():

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 COUNT = 700
 EXPONENTS = [1, 1.5, 2, 2.7, 4, 8, 40, 1000, np.inf]
-WIDTHS = {"cells": 37, "groups": 101, "steps": 99, "boxes": 5, "rough": 35}
+WIDTHS = {"cells": 37, "groups": 101, "steps": 99, "dots": 131, "boxes": 5, "rough": 35}
 
 
 def searcher(method, points, p, weights=None):
@@ -39,7 +39,9 @@ def searcher(method, points, p, weights=None):
 
         return search
     scan = Scan.encoded(collection, 1)
-    if method != "cells":  # steps serve l_1 alone, and not every scale
+    if method == "dots":  # They serve l_2 alone, and not every scale.
+        scan = (p == 2 and scan._on_dots(1)) or scan
+    elif method != "cells":  # steps serve l_1 alone, and not every scale
         scan = list(scan.rivals(1))[-1 if method == "steps" else 0]
     return lambda *request: scan._pass(*request)[0]
 
@@ -113,7 +115,7 @@ def test_for_any_exponent_with_and_without_weights(method, p):
 @pytest.mark.parametrize("kind", AWKWARD)
 def test_on_awkward_points(method, kind):
     points = AWKWARD[kind](WIDTHS[method])
-    for p in (1,) if method == "steps" else (1, 2.7, 4, np.inf):
+    for p in {"steps": (1,), "dots": (2,)}.get(method, (1, 2.7, 4, np.inf)):
         assert_brute_force(method, points, near_and_far(points), p)
 
 
@@ -130,6 +132,20 @@ def test_for_any_dtype_and_queries_far_out_of_its_range(method, dtype):
 @pytest.mark.parametrize("width", [1, 17])
 def test_for_full_and_partial_blocks(method, count, width):
     assert_brute_force(method, gaussian(count, width), gaussian(3, width, seed=1), 3)
+
+
+@pytest.mark.parametrize("width", [32, 63, 64, 65, 700])
+@pytest.mark.parametrize("count", [63, 64, 193])
+def test_dot_products_of_full_and_partial_runs_and_blocks(width, count):
+    """Points of signs alone have the longest runs that the codes allow."""
+    for points in gaussian(count, width), np.sign(correlated(width)[:count]):
+        assert_brute_force("dots", points, near_and_far(points), 2)
+
+
+def test_dot_products_rule_most_points_out():
+    points = gaussian(3000, 100)
+    found = searcher("dots", points, 2)(points[:20] + 0.5, 3, np.full(20, np.inf), None)
+    assert found.evaluations.mean() < 100
 
 
 def test_rough_distances_over_many_tiles_of_long_rows():

@@ -2,6 +2,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "scan/cell_bounds.hpp"
+#include "scan/dots.hpp"
 #include "scan/moments.hpp"
 #include "scan/outward.hpp"
 #include "scan/rough.hpp"
@@ -129,6 +130,56 @@ nb::tuple scan_steps(const Collection& collection, const SearchArrays& arrays,
   return search.results();
 }
 
+size_t dot_block_bytes(size_t width) {
+  const std::vector<double> zeros(width);
+  return DotBounds::block_bytes(DotEncoder(zeros, zeros));
+}
+
+DotEncoder open_dot_encoder(const Row<const double>& centre, const Row<const double>& scales,
+                            size_t width, size_t rows, Matrix<const uint8_t> codes) {
+  require_shapes(width > 0 && centre.size() == width && scales.size() == width);
+  DotEncoder encoder(view(centre), view(scales));
+  require_shapes(codes.rows == (rows + DotBounds::kRows - 1) / DotBounds::kRows &&
+                 codes.columns == DotBounds::block_bytes(encoder));
+  return encoder;
+}
+
+// The last point pads the last block.
+void encode_dots(const AnyTable& table, const Row<const int32_t>& rows,
+                 const Row<const double>& centre, const Row<const double>& scales,
+                 const Table<uint8_t>& codes) {
+  constexpr size_t size = DotBounds::kRows;
+  const Points points = open_points(table);
+  DotEncoder encoder = open_dot_encoder(centre, scales, points.width(), rows.size(),
+                                        {codes.data(), codes.shape(0), codes.shape(1)});
+  Aligned<double> values(points.width());
+  const auto write = [&](size_t at) {
+    DotBounds::write(encoder, at % size, view(codes)[at / size]);
+  };
+  points.for_each(view(rows), [&](size_t place, int32_t row) {
+    points.read(row, values.data());
+    encoder.encode(values.data());
+    write(place);
+  });
+  for (size_t place = rows.size(); place % size; ++place) write(place);
+}
+
+nb::tuple scan_dots(const Collection& collection, const SearchArrays& arrays,
+                    const Row<const int32_t>& rows, const Table<const uint8_t>& codes,
+                    const Row<const double>& centre, const Row<const double>& scales, double scale,
+                    double c) {
+  Search search(collection, arrays);
+  const Matrix<const double> queries = view(std::get<0>(arrays));
+  DotEncoder encoder = open_dot_encoder(centre, scales, queries.columns, rows.size(), view(codes));
+  without_gil([&] {
+    scan_all(search, view(rows), view(codes), c, [&](size_t query) {
+      encoder.encode(queries[query]);
+      return DotBounds(view(codes), encoder, scale);
+    });
+  });
+  return search.results();
+}
+
 nb::tuple scan_moments(const Collection& collection, const SearchArrays& arrays,
                        const Row<const int32_t>& rows, const Table<const float>& entries,
                        const Table<const float>& queries, const Row<const double>& slack,
@@ -230,6 +281,9 @@ void bind_scan(nb::module_& module) {
   define(module, "sum_groups", sum_groups, WithoutGil());
   define(module, "scan_cells", scan_cells);
   define(module, "scan_steps", scan_steps);
+  define(module, "dot_block_bytes", dot_block_bytes);
+  define(module, "encode_dots", encode_dots, WithoutGil());
+  define(module, "scan_dots", scan_dots);
   define(module, "scan_moments", scan_moments);
   define(module, "scan_plainly", scan_plainly);
   define(module, "scan_roughly", scan_roughly);

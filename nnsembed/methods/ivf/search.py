@@ -37,6 +37,7 @@ _FEWEST_QUERIES = 200  # With fewer, calibrating would answer a good part of the
 _WIDEST_ROW = 4096  # Grouping the columns takes quadratic time.
 _SMALLEST_LIST = 200  # A list's table costs as much as scanning about so many members.
 _TYPICAL_LISTS, _TYPICAL_CANDIDATES = 30, 6  # A query takes these, and so many for each neighbour.
+_MANY_LISTS = 1000  # Of fewer than this, it takes fewer of both.
 _TRUTH_SHARE = 0.03  # The probes' true neighbours may cost this share of the job's queries.
 _ANSWERED = 24  # So many real queries help to choose the embedding.
 _LEAST_GAIN = 1.3  # It must promise this over the exact methods, since it can miss.
@@ -89,6 +90,7 @@ class IvfSearch(ApproximateMethod):
         hardness = (
             float(np.clip(collection.space.p / 4, 1, 4)) if len(collection.space.shape) == 1 else 1
         )
+        hardness *= min(1, total / _MANY_LISTS) ** 0.3
         lists = min(total, hardness * _TYPICAL_LISTS * (k / DEFAULT_K) ** 0.3)
         candidates = hardness * _TYPICAL_CANDIDATES * max(k, DEFAULT_K)
         query = scanning_cost(width, total, lists, lists * count / total, candidates)

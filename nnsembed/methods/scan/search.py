@@ -10,6 +10,7 @@ import numpy as np
 
 from nnsembed import _native, costs
 from nnsembed.arrays import NO_COPIES, Answers
+from nnsembed.methods.scan.dot_codes import DotCodes
 from nnsembed.methods.scan.members import search_members
 from nnsembed.methods.scan.moments import Triangles
 from nnsembed.methods.scan.scalar_codes import ScalarCodes
@@ -31,14 +32,16 @@ _CODES_GAIN = 0.8  # Codes must promise this share of the cost, since their pric
 _SORTING_GAIN = 0.3  # This share of the cost is saved if near points share their blocks.
 # Until they are counted, a query is taken to read this share of the codes and to measure so many.
 _TYPICAL_COLUMNS, _TYPICAL_SURVIVORS = 0.7, 200.0
+_DOT_COLUMNS = 4.4  # Dot products take as long as this share, over the lanes of a vector.
 _SURVIVOR_GROWTH = 0.6  # The points that pass the bounds grow as this power of k.
 # Wider codes must bring the cost below these shares to repay their memory. Groups of cells take
 # little, and are worth most to certified answers.
-_GAINS: dict[type[VaFile | ScalarCodes | Triangles], float] = {
+_GAINS: dict[type, float] = {
     ScalarCodes: 0.9,
     Triangles: 0.7,
     VaFile: 1.05,
 }
+_STORED: tuple[type[VaFile | ScalarCodes | Triangles], ...] = VaFile, ScalarCodes, Triangles
 _QUERIES_PER_PASS = 256
 _COUNTED_K = DEFAULT_K + 1  # A probe that is one of the points finds itself too.
 _PROOF_MARGIN = 1.15  # It widens the radii, since the hardest queries are seldom among the probes.
@@ -51,7 +54,7 @@ class Scan(Method):
 
     name: ClassVar[str] = "scan"
 
-    bounds: VaFile | ScalarCodes | Triangles | None = None
+    bounds: VaFile | ScalarCodes | Triangles | DotCodes | None = None
     columns_read: float = _TYPICAL_COLUMNS
     survivors: float = _TYPICAL_SURVIVORS
     batch: float = 1  # Plans are priced for so many queries at once.
@@ -64,6 +67,8 @@ class Scan(Method):
     def estimate(cls, builder: Builder) -> Estimate:
         scan, request = cls._plain(builder), builder.job.request
         plain, count = scan._cost(request), builder.collection.vertices
+        if _takes_dots(builder):
+            scan = replace(scan, columns_read=_DOT_COLUMNS / _native.kernels.FLOAT_LANES)
         bounded = scan._bounded_cost(request, count)
         # Codes take half as much memory as points of bytes do.
         is_too_large = builder.job.is_lean and builder.collection.points.dtype.itemsize == 1
@@ -80,18 +85,29 @@ class Scan(Method):
         rival = 0 if job.forced and builder.methods.built else builder.query_cost
         if not (encoding and builder.repays(min(rival, scan._cost(job.request)) - cost, encoding)):
             return scan
+        dots = scan._on_dots(builder.threads) if _takes_dots(builder) else None
+        if not dots:
+            return scan._on_cells(builder, cost, encoding)
+        if job.queries < _FEWEST_TO_COUNT:
+            return dots
+        dots = dots.counted_on(*_probes_and_k(builder, cost))
+        # Cells can win only if the points are sorted, or if one scale does not suit them all.
+        cost, trying = dots._cost(job.request), sorting_cost(dots.collection) + 2 * encoding
+        if not builder.repays(_SORTING_GAIN * cost, trying):
+            return dots
+        cells = scan._on_cells(builder, cost, encoding)
+        return cells if cells._cost(job.request) <= cost else dots.on(builder.collection)
+
+    def _on_cells(self, builder: Builder, cost: float, encoding: float) -> Self:
+        """The numbers are the estimates for a query and for the encoding."""
+        job = builder.job
         may_sort = builder.collection.vertices >= _FEWEST_TO_SORT and not job.is_lean
         if may_sort and builder.repays(_SORTING_GAIN * cost, sorting_cost(builder.collection)):
             builder.sort()
-        scan = replace(cls.encoded(builder.collection, builder.threads), batch=scan.batch)
+        scan = replace(self.encoded(builder.collection, builder.threads), batch=self.batch)
         if job.queries < _FEWEST_TO_COUNT:
             return scan
-        # A one-step job's own queries are counted at its own k, for which bounds may be sharper.
-        is_known = not job.is_kept and job.sample is not None
-        probes, k = (
-            builder.probes(cost),
-            min(_COUNTED_K, (is_known and job.request.k) or _COUNTED_K),
-        )
+        probes, k = _probes_and_k(builder, cost)
         scan = scan.counted_on(probes, k)
         cost = max(cost, scan._cost(job.request))
         if builder.is_sorted or (builder.repays(cost / 4, 4 * encoding) and not job.is_lean):
@@ -118,6 +134,11 @@ class Scan(Method):
         if steps := ScalarCodes.fit(cells.coordinates, sample):
             yield replace(self, bounds=steps.filled(collection, threads))
         yield from self._on_triangles(threads)
+
+    def _on_dots(self, threads: int) -> Self | None:
+        sample = self.collection.sample()
+        fitted = DotCodes.fit(Coordinates.fit(self.collection.space, sample), sample)
+        return replace(self, bounds=fitted.filled(self.collection, threads)) if fitted else None
 
     def _on_triangles(self, threads: int) -> Iterator[Self]:
         if self.bounds and (
@@ -165,7 +186,7 @@ class Scan(Method):
         if self.bounds is None:
             return self.on(collection)
         is_frobenius = isinstance(self.bounds, Triangles) and collection.space.p == 2
-        if isinstance(self.bounds, ScalarCodes) or is_frobenius:
+        if isinstance(self.bounds, ScalarCodes | DotCodes) or is_frobenius:
             scan = self.encoded(collection, builder.threads)
         else:
             scan = replace(self, collection=collection, bounds=self.bounds.under(collection.space))
@@ -271,7 +292,7 @@ class Scan(Method):
         survivors = min(count, self.survivors * (k / DEFAULT_K) ** _SURVIVOR_GROWTH)
         return (
             self._columns * (costs.NS_PER_LOOKUP_TABLE + reading)
-            + survivors * collection.screening_cost
+            + survivors * self._survivor_cost
             + min(count, 2 * k) * collection.space.distance_cost
         )
 
@@ -294,8 +315,14 @@ class Scan(Method):
         found, lines = self._pass(probes, k, radii, None, c)
         tiers = self.bounds.tiers if isinstance(self.bounds, VaFile) else ()
         tables = costs.NS_PER_LOOKUP_TABLE * sum(len(tier.edges) for tier in tiers)
-        measuring = found.evaluations.mean() * self.collection.screening_cost
+        measuring = found.evaluations.mean() * self._survivor_cost
         return float(tables + self._line_cost * lines.mean() + measuring)
+
+    @property
+    def _survivor_cost(self) -> float:
+        """Dot products leave only points so near that a rough distance rules few of them out."""
+        is_tight = isinstance(self.bounds, DotCodes)
+        return self.collection.screening_cost + is_tight * self.collection.space.distance_cost / 2
 
     @property
     def _line_cost(self) -> float:
@@ -340,6 +367,7 @@ class Scan(Method):
         return {"bytes": {"codes": built.bounds.nbytes if built and built.bounds else 0}}
 
     def to_document(self) -> dict[str, Any]:
+        assert not isinstance(self.bounds, DotCodes)
         return {
             "bounds": self.bounds and self.bounds.to_document(),
             "columns_read": self.columns_read,
@@ -349,7 +377,7 @@ class Scan(Method):
     @classmethod
     def from_document(cls, document: dict[str, Any], site: Site) -> Self:
         if (bounds := document["bounds"]) is not None:
-            kind = next((each for each in _GAINS if each.kind == bounds["kind"]), VaFile)
+            kind = next((each for each in _STORED if each.kind == bounds["kind"]), VaFile)
             bounds = kind.from_document(site.collection, bounds)
         counts = (number_field(document, key) for key in ("columns_read", "survivors"))
         return cls(site.collection, bounds, *counts)
@@ -362,3 +390,15 @@ class Scan(Method):
         scan = cls.encoded(collection, threads=1)
         probes = affordable_probes(collection, None, scan._cost(Request(DEFAULT_K)), budget=2e6)
         return scan.counted_on(probes).to_document()
+
+
+def _takes_dots(builder: Builder) -> bool:
+    job = builder.job
+    return not (job.is_kept or job.is_lean) and DotCodes.suit(builder.collection.space)
+
+
+def _probes_and_k(builder: Builder, cost: float) -> tuple[np.ndarray, int]:
+    """A one-step job's own queries are counted at its own k, for which bounds may be sharper."""
+    job = builder.job
+    is_known = not job.is_kept and job.sample is not None
+    return builder.probes(cost), min(_COUNTED_K, (is_known and job.request.k) or _COUNTED_K)
