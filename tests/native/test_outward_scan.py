@@ -12,17 +12,17 @@ from nnsembed.spaces import rough, space_for
 from nnsembed.spaces.collection import Collection
 
 POINTS, QUERIES, CENTROIDS = (gaussian(n, 5, seed=n) for n in (2000, 41, 37))
-COLLECTION = Collection.of(*space_for(POINTS, norm="lp", p=3))
 ASSIGNMENTS, RADIUS = cdist(POINTS, CENTROIDS).argmin(axis=1), 1.3
 SQUARES = cdist(QUERIES, CENTROIDS, "sqeuclidean").astype(np.float32)
 IS_NEAR = cdist(QUERIES, POINTS, "minkowski", p=3) <= RADIUS
 
 
 def search(first_round, least_yield, k=2000, members=None):
+    collection = Collection.of(*space_for(POINTS, norm="lp", p=3))
     members = members or grouped(ASSIGNMENTS, len(CENTROIDS))
-    arguments = members, SQUARES, first_round, least_yield, *rough.scaling_for(COLLECTION, QUERIES)
+    arguments = members, SQUARES, first_round, least_yield, *rough.scaling_for(collection, QUERIES)
     radii = np.full(len(QUERIES), RADIUS)
-    found, _ = COLLECTION.search(_native.kernels.scan_outward, QUERIES, k, radii, None, *arguments)
+    found, _ = collection.search(_native.kernels.scan_outward, QUERIES, k, radii, None, *arguments)
     return [sorted(rows[rows >= 0]) for rows in found.rows]
 
 
