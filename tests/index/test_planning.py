@@ -123,7 +123,7 @@ def main_method(index):
 
 JOBS = [
     ("natural", 1, "nothing"),
-    ("natural", 3000, "cells"),
+    ("natural", 1000, "cells"),
     ("natural", 500_000, "ivf"),
     ("flat", 1, "nothing"),
     ("flat", 5000, "boxes"),
