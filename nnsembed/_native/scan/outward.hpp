@@ -30,7 +30,7 @@ struct Outward {
         std::ranges::partial_sort_copy(own, lowest);
         const float low = std::exchange(reached[query], lowest.back()), high = lowest.back();
         for (size_t list = 0; list < own.size(); ++list) {
-          if ((own[list] <= high) & (own[list] > low)) visitors[list].push_back(query);
+          if (own[list] <= high && own[list] > low) visitors[list].push_back(query);
         }
         before[query] = nearest[query].size();
       }

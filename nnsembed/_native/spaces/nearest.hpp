@@ -90,7 +90,10 @@ class Nearest final : public Sink {
     std::sort(found_.begin(), found_.end(), [&](const Neighbour& one, const Neighbour& other) {
       return group_of(one) != group_of(other) ? group_of(one) < group_of(other) : one < other;
     });
-    found_.erase(std::ranges::unique(found_, {}, group_of).begin(), found_.end());
+    const auto are_alike = [&](const Neighbour& one, const Neighbour& other) {
+      return group_of(one) == group_of(other);
+    };
+    found_.erase(std::unique(found_.begin(), found_.end(), are_alike), found_.end());
     groups_ = smaller(found_.size(), wanted);
     if (groups_ < wanted) return;
     std::nth_element(found_.begin(), found_.begin() + (wanted - 1), found_.end());
