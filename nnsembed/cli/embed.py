@@ -19,7 +19,6 @@ from nnsembed.formats.writers.arrays import open_array_writer, points_format
 from nnsembed.formats.writers.output import ARROW_FORMATS
 from nnsembed.parallel import ordered_map, row_blocks, thread_count
 from nnsembed.spaces import LpSpace
-from nnsembed.spaces.base import check_exponent
 from nnsembed.spaces.schatten import matrix_shape
 from nnsembed.storage.atomic import check_writable
 
@@ -44,14 +43,7 @@ _STDOUT = ("-", "/dev/stdout")
     show_default=True,
     help="lp embeds vectors, and schatten matrices.",
 )
-@click.option(
-    "--p",
-    metavar="P",
-    default="2",
-    show_default=True,
-    callback=lambda _context, _option, text: check_exponent(text),
-    help="The norm's exponent: any number from 1, or inf.",
-)
+@options.exponent(help="The norm's exponent: any number from 1, or inf.")
 @click.option(
     "--q",
     metavar="Q",

@@ -12,8 +12,8 @@ from nnsembed.cli import logs
 from nnsembed.limits import readable_size
 from nnsembed.methods import REGISTRY
 from nnsembed.model.summary import Facts, Line, model_lines, norm_name, trees_text
+from nnsembed.spaces.metrics import map_kind
 
-_NAMES_OF_NORMS = "euclidean", "manhattan", "chebyshev", "minkowski"
 _TRANSFORMS = {
     "unit": "each point is scaled to length 1",
     "sqrt": "each point is replaced by its square root",
@@ -85,7 +85,7 @@ def _contents(facts: Facts) -> Iterator[Line]:
 
 
 def _distance(facts: Facts) -> str:
-    if facts.get("metric") not in (None, *_NAMES_OF_NORMS):
+    if map_kind(facts.get("metric")):
         return facts["metric"]
     name = norm_name(facts["norm"], float(facts["p"]))
     return f"weighted {name}" if facts["weighted"] else name

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -56,14 +57,15 @@ transform = click.option(
     help="First give each point length 1, or take its square root, or a positive definite "
     "matrix's logarithm: plain, or at the data's mean (tangent).",
 )
-p = click.option(
+exponent = partial(
+    click.option,
     "--p",
     metavar="P",
     default="2",
     show_default=True,
     callback=lambda _context, _option, text: check_exponent(text),
-    help="The norm's exponent: any number from 1, or inf. For vectors, any above 0.",
 )
+p = exponent(help="The norm's exponent: any number from 1, or inf. For vectors, any above 0.")
 shape = click.option("--shape", metavar="RxC", help="Read flat rows as matrices, such as 28x28.")
 weights = click.option("--weights", metavar="FILE", help="A weight for each column of an l_p norm.")
 labels = click.option("--labels", metavar="FILE", help="A name for each point, one a line.")

@@ -41,9 +41,11 @@ def range_search(
     if (search := top_k(first)) is None:
         return None
 
-    def widened(batch: Batch, found: Tentative, is_full: np.ndarray) -> Tentative:
-        (answers, doubtful), radii = found.flagged(), batch.radii_within(request.radius)
-        is_full = is_full & ~doubtful
+    def widened(
+        batch: Batch, answers: Answers, doubtful: np.ndarray, is_full: np.ndarray
+    ) -> Answers:
+        """Ask for longer lists, and flag in `doubtful` those that may still fall short."""
+        radii = batch.radii_within(request.radius)
         counts = _foretold_counts(answers.distances[is_full], radii[is_full], calibration.growth)
         for count in np.unique(counts).tolist():
             asked, chosen = _for_count(request, count), np.flatnonzero(is_full)[counts == count]
@@ -54,13 +56,13 @@ def range_search(
                 better, unsure = wider.run(batch.only(chosen)).flagged()
                 doubtful[chosen] = unsure | _may_have_more(better, radii[chosen], request)
                 answers = answers.replaced(chosen, better)
-        return Tentative(answers, doubtful)
+        return answers
 
     def run(batch: Batch) -> Tentative:
         (answers, doubtful), radii = search.run(batch).flagged(), batch.radii_within(request.radius)
         is_full = _may_have_more(answers, radii, request)
         if not crowded:
-            answers, doubtful = widened(batch, Tentative(answers, doubtful), is_full).flagged()
+            answers = widened(batch, answers, doubtful, is_full & ~doubtful)
         elif (again := is_full | doubtful).any():
             better, doubtful[again] = crowded(request, batch.only(again)).flagged()
             answers = answers.replaced(again, better)
